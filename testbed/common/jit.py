@@ -3,6 +3,7 @@
 The cache lies beside the source or, where that is read-only, in the user's cache folder or in NUMBA_CACHE_DIR.
 """
 
+import inspect
 import logging
 import zlib
 from collections.abc import Callable
@@ -12,12 +13,13 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.extending import is_jitted
+from numba.extending import is_jitted, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # All of fast-math but the promise that no value is NaN or infinite.
 FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+OPTIONS: dict[str, Any] = {"fastmath": FAST_MATH, "error_model": "numpy"}
 COMPILING = "compiling signal processing for this machine; later runs skip this"
 NO_CACHE = "no folder is writable for compiled code, so every run compiles again; set NUMBA_CACHE_DIR to one"
 
@@ -25,23 +27,33 @@ NO_CACHE = "no folder is writable for compiled code, so every run compiles again
 def kernel(function: Function) -> Function:
     """Compile `function` at its first call. It releases the GIL, and division by zero gives inf or NaN."""
     function.__qualname__ += _imports_digest(function)
-    options = {"nogil": True, "fastmath": FAST_MATH, "error_model": "numpy"}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, nogil=True, **OPTIONS)(function))
     except RuntimeError:
         _say_once(NO_CACHE)
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(nogil=True, **OPTIONS)(function))
+
+
+def glue(function: Function) -> Function:
+    """Leave `function` plain Python, which a kernel may call too: it is then compiled as a part of that kernel."""
+    function.__qualname__ += _imports_digest(function)
+    function.__dict__["py_func"] = function  # as a kernel has
+    return cast(Function, register_jitable(**OPTIONS)(function))
 
 
 def _imports_digest(function: Callable[..., Any]) -> str:
     """Numba renews a cached kernel only when its own file changes, so those that it imports go into its name."""
-    others = [value.py_func for value in function.__globals__.values() if is_jitted(value)]
+    others = [value.py_func for value in function.__globals__.values() if _is_compiled(value)]
     marks = [
         f"{other.__qualname__} {_file_digest(other.__code__.co_filename)}"
         for other in others
         if other.__module__ != function.__module__
     ]
     return f"_{zlib.crc32(' '.join(marks).encode()):08x}" if marks else ""
+
+
+def _is_compiled(value: Any) -> bool:
+    return is_jitted(value) or (inspect.isfunction(value) and hasattr(value, "py_func"))
 
 
 @cache

@@ -33,14 +33,20 @@ def smooth(waveform: Waveform, values: Complex, error_var: Real | float) -> tupl
         return np.zeros_like(values), math.inf
     radians = 2 * math.pi / waveform.fft_size
     if len(blocks) == 1:
-        return _filter(values, error_var, radians, blocks[0][2])
+        return filter_block(values, error_var, radians, blocks[0][2])
     response, error, total = np.zeros_like(values), np.zeros(len(values)), np.zeros(len(values))
     for part, share, bank in blocks:
-        piece, piece_var = _filter(values[part], error_var[part], radians, bank)
+        piece, piece_var = filter_block(values[part], error_var[part], radians, bank)
         response[part] += share * piece
         error[part] += share * piece_var
         total[part] += share
     return response / total, float(np.mean(error / total))
+
+
+def single_bank(waveform: Waveform, error_var: Real) -> Bank | None:
+    """The bank with which `filter_block` alone does what `smooth` does, unless the band is too wide for that."""
+    blocks = _blocks(waveform, _is_seen(error_var).tobytes())
+    return blocks[0][2] if len(blocks) == 1 else None
 
 
 @kernel
@@ -66,7 +72,8 @@ def _blocks(waveform: Waveform, seen_bytes: bytes) -> list[tuple[slice, Real, Ba
 
 
 @kernel
-def _filter(values: Complex, error_var: Real, radians: float, bank: Bank) -> tuple[Complex, float]:
+def filter_block(values: Complex, error_var: Real, radians: float, bank: Bank) -> tuple[Complex, float]:
+    """`smooth` on the carriers of one bank; `radians` is the turn per carrier of one sample of delay."""
     seen, count = bank.seen, len(bank.seen)
     measured, variances = values[seen], error_var[seen]
     least = max(np.mean(measured.real**2 + measured.imag**2) / MAX_SNR, 1e-300)

@@ -45,7 +45,7 @@ class Code:
     @cached_property
     def branch_signs(self) -> Ints:
         """As `viterbi` wants them."""
-        registers = 2 * np.arange(2**self.memory // 2)[:, None] >> np.arange(self.memory + 1) & 1
+        registers = 2 * np.arange(2**self.memory // 2)[:, None] >> np.arange(self.memory, -1, -1) & 1
         return np.array(
             [2 * (registers @ taps % 2).T - 1 for taps in (self.taps, self.taps[::-1])], np.int16, order="C"
         )

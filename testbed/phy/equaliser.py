@@ -23,7 +23,7 @@ def equalise(layout: Layout, cells: Cells, grid: Complex, response: Complex, noi
     waveform = layout.waveform
     response = np.asarray(response, np.complex64).reshape(-1, waveform.n_used)
     if waveform.spreading == "none":
-        return Equalised(*_divide(grid, response, waveform.amplitudes, noise_var, cells.rows, cells.columns))
+        return Equalised(*divide(grid, response, waveform.amplitudes, noise_var, cells.rows, cells.columns))
     # A spread symbol meets every carrier, so a faded one must not be amplified without bound.
     grid, snr = _mmse(grid, response, noise_var)
     return gather(layout, cells, despread(waveform, to_samples(waveform, grid)), snr)
@@ -53,9 +53,10 @@ def _mmse(received: Complex, channel: Complex, noise_var: float) -> tuple[Comple
 
 
 @kernel
-def _divide(
+def divide(
     grid: Complex, response: Complex, amplitudes: Real, noise_var: float, rows: Ints, columns: Ints
 ) -> tuple[Complex, Real]:
+    """The fields of Equalised for these cells. `response` has one row, or one for each of `grid`."""
     inverse = np.zeros(response.shape, np.complex64)
     snr = np.zeros(response.shape, np.float32)
     for row in range(response.shape[0]):

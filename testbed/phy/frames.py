@@ -1,6 +1,6 @@
-"""From equalised cells to a frame's bytes, in one compiled call for many bursts, so that another thread can make it."""
+"""From equalised cells to a frame's bytes, in one compiled call."""
 
-from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,70 +16,48 @@ from testbed.phy.viterbi import viterbi
 
 
 class Frame(NamedTuple):
-    data: Equalised
     bits: Bits  # (n_padded_bits,) as they would have entered the encoder: still scrambled
     psdu: bytes
     fcs_ok: bool | None
     evm: float  # mean squared distance of the data from the points that carry these bits
 
 
-class Batch:
-    """Bursts of one layout. Only `decode` takes long, and it leaves the interpreter to other threads."""
+class Coding(NamedTuple):
+    """How a layout's cells carry its bytes, for compiled code."""
 
-    def __init__(self, layout: Layout, bursts: Sequence[Equalised]) -> None:
-        self._layout, self._bursts = layout, bursts
-        self._values, self._weights = (
-            np.concatenate(parts).reshape(len(bursts), -1) for parts in zip(*bursts, strict=True)
-        )
-        self._bits = np.empty((len(bursts), layout.n_padded_bits), np.uint8)
-        self._psdus, self._evms = np.empty((len(bursts), layout.length), np.uint8), np.empty(len(bursts))
+    alphabet: Ints
+    order: Ints
+    taps: Bits
+    signs: Ints
+    n_framed_bits: int
+    n_padded_bits: int
+    length: int
+    kind: int
 
-    def decode(self) -> "Batch":
-        layout, code = self._layout, self._layout.waveform.code
-        coding = code.taps, code.branch_signs, layout.n_framed_bits, KINDS[layout.waveform.framing]
-        cells = self._values, self._weights, layout.data.alphabet, layout.data.order
-        _decode(*cells, *coding, self._bits, self._psdus, self._evms)
-        return self
 
-    def frames(self) -> list[Frame]:
-        """After `decode`."""
-        waveform, psdus = self._layout.waveform, map(bytes, self._psdus)
-        parts = zip(self._bursts, self._bits, psdus, self._evms.tolist(), strict=True)
-        return [Frame(data, bits, psdu, checks_hold(waveform, psdu), evm) for data, bits, psdu, evm in parts]
+@lru_cache(64)
+def coding_of(layout: Layout) -> Coding:
+    cells, code, kind = layout.data, layout.waveform.code, KINDS[layout.waveform.framing]
+    sizes = layout.n_framed_bits, layout.n_padded_bits, layout.length
+    return Coding(cells.alphabet, cells.order, code.taps, code.branch_signs, *sizes, kind)
 
 
 def read_frame(layout: Layout, data: Equalised) -> Frame:
-    return Batch(layout, [data]).decode().frames()[0]
+    return checked_frame(layout, *decode_cells(*data, coding_of(layout)))
+
+
+def checked_frame(layout: Layout, bits: Bits, octets: Bits, evm: float) -> Frame:
+    psdu = octets.tobytes()
+    return Frame(bits, psdu, checks_hold(layout.waveform, psdu), evm)
 
 
 @kernel
-def _decode(
-    values: Complex,
-    weights: Real,
-    alphabet: Ints,
-    order: Ints,
-    taps: Bits,
-    signs: Ints,
-    n_framed_bits: int,
-    kind: int,
-    bits: Bits,
-    psdus: Bits,
-    evms: Real,
-) -> None:
-    """Fill a row of `bits`, `psdus` and `evms` for each row of `values` and `weights`."""
-    n_padded, is_coded = bits.shape[1], len(taps) > 1
-    for burst in range(len(values)):
-        soft = soft_bits(values[burst], weights[burst], alphabet, order, n_padded * taps.shape[1])
-        framed = viterbi(soft, signs, n_framed_bits) if is_coded else (soft[:n_framed_bits] > 0).view(np.uint8)
-        padded, psdu = pad(framed, n_padded, kind), read_psdu(framed, psdus.shape[1], kind)
-        points = map_bits(convolve(padded, taps) if is_coded else padded, order, alphabet)
-        evms[burst] = mean_squared_distance(values[burst], points)
-        _copy(padded, bits[burst])
-        _copy(psdu, psdus[burst])
-
-
-@kernel
-def _copy(source: Bits, target: Bits) -> None:
-    """Assigning to a slice takes seconds longer to compile."""
-    for index in range(len(target)):
-        target[index] = source[index]
+def decode_cells(values: Complex, weights: Real, coding: Coding) -> tuple[Bits, Bits, float]:
+    """A Frame's bits, the bytes of its PSDU, and its EVM."""
+    alphabet, order, taps, signs, n_framed_bits, n_padded_bits, length, kind = coding
+    is_coded = len(taps) > 1
+    soft = soft_bits(values, weights, alphabet, order, n_padded_bits * taps.shape[1])
+    framed = viterbi(soft, signs, n_framed_bits) if is_coded else (soft[:n_framed_bits] > 0).view(np.uint8)
+    padded = pad(framed, n_padded_bits, kind)
+    points = map_bits(convolve(padded, taps) if is_coded else padded, order, alphabet)
+    return padded, read_psdu(framed, length, kind), mean_squared_distance(values, points)

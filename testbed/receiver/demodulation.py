@@ -29,6 +29,17 @@ class Drift(NamedTuple):
     dc: complex
 
 
+class Numerology(NamedTuple):
+    """A waveform's symbols, for compiled code."""
+
+    size: int  # of the FFT
+    factors: Complex
+    outputs: Ints  # (n_used,) where the FFT leaves the used carriers
+    carriers: Ints
+    fold: int  # samples of padding to add to the start of a window
+    n_training: int  # opening rows, which have a prefix and no padding
+
+
 @lru_cache(64)
 def margin_samples(layout: Layout) -> int:
     """How far outside the burst the functions here may read."""
@@ -43,13 +54,14 @@ def can_demodulate(waveform: Waveform) -> bool:
 
 def demodulate(layout: Layout, received: Complex, drift: Drift) -> Complex:
     """The grid (n_rows, n_used), from windows at the nearest sample and a phase slope for the fraction."""
-    return _demodulate(received, layout.starts, *_numerology(layout.waveform), *drift)
+    return demodulate_rows(received, layout.starts, numerology_of(layout.waveform), drift)
 
 
 @lru_cache(16)
-def _numerology(waveform: Waveform) -> tuple[Complex, Ints, Ints, int, int]:
+def numerology_of(waveform: Waveform) -> Numerology:
     size, fold = waveform.fft_size, waveform.guard if waveform.guard_type == "zp" else 0
-    return twiddles(size), output_rows(size, waveform.bins), waveform.carriers, fold, waveform.training.symbols
+    outputs = output_rows(size, waveform.bins)
+    return Numerology(size, twiddles(size), outputs, waveform.carriers, fold, waveform.training.symbols)
 
 
 def resample(layout: Layout, received: Complex, drift: Drift, count: int | None = None) -> Complex:
@@ -69,21 +81,10 @@ def _interpolator() -> Real:
 
 
 @kernel
-def _demodulate(
-    received: Complex,
-    starts: Ints,
-    factors: Complex,
-    outputs: Ints,
-    carriers: Ints,
-    fold: int,
-    n_cyclic: int,
-    origin: float,
-    turn: float,
-    stretch: float,
-    dc: complex,
-) -> Complex:
-    """The first `n_cyclic` rows have a prefix; the others have `fold` samples of padding to add."""
-    size, offset = 2 * len(factors), np.complex64(dc)
+def demodulate_rows(received: Complex, starts: Ints, numerology: Numerology, drift: Drift) -> Complex:
+    """`demodulate`, for the rows that start at these samples of the burst."""
+    size, factors, outputs, carriers, fold, n_training = numerology
+    origin, turn, stretch, offset = drift.origin, drift.turn, drift.stretch, np.complex64(drift.dc)
     ramp, window = np.empty(size + fold, np.complex64), np.empty(size + fold, np.complex64)
     for index in range(size + fold):
         ramp[index] = phasor(-turn * index) * np.float32(size**-0.5)
@@ -99,7 +100,7 @@ def _demodulate(
             back = phasor(-turn * (first - origin))
             for index in range(size + fold):
                 window[index] = (received[np.uint64(first) + np.uint64(index)] - offset) * (ramp[index] * back)
-            for index in range(fold if batch + lane >= n_cyclic else 0):
+            for index in range(fold if batch + lane >= n_training else 0):
                 window[index] += window[size + index]
             for index in range(size):
                 real[index, lane], imag[index, lane] = window[index].real, window[index].imag

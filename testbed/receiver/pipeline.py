@@ -1,74 +1,77 @@
-"""Decoding the bits of some bursts in a second thread, while the first synchronises those that follow.
+"""Decoding batches of bursts in other threads, while this one looks for those that follow.
 
 Where the search goes on after a burst depends on its check sum, so running ahead takes that to hold. The receiver
 drops what was found after a burst that fails, and so its results are the same either way.
 """
 
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from concurrent.futures import Executor, Future
-from dataclasses import dataclass
+from typing import NamedTuple
 
-from testbed.estimators.model import Estimate
-from testbed.phy.equaliser import Equalised
-from testbed.phy.frames import Batch, Frame, read_frame
 from testbed.phy.layout import Layout
-from testbed.receiver.burst import Burst
-from testbed.receiver.synchronisation import Synchroniser
+from testbed.receiver.acquisition import Lock
+from testbed.receiver.buffer import SampleBuffer
+from testbed.receiver.express import Batch, Decoded
 
-BATCH_BITS = 200_000  # less work is not worth waking a thread for
+THREADS = 2  # more would wait for the one that searches
+GROUP_BITS = 100_000  # less work is not worth waking a thread for
 
 
-@dataclass(slots=True)
-class Heard:
-    """A preamble, and as much as follows from it before the data's bits are decoded."""
+class Heard(NamedTuple):
+    """A preamble, and what its header says."""
 
-    start: int
+    lock: Lock
     resume: int  # where the search must go on if this is no good burst
-    layout: Layout | None  # None if the header is bad
+    layout: Layout | None  # None if the header is bad, or if the burst is cut
     is_cut: bool
-    burst: Burst | None = None
-    synchroniser: Synchroniser | None = None
-    estimate: Estimate | None = None
-    data: Equalised | None = None
+    is_ht: bool
 
 
-Decoded = Iterator[tuple[Heard, Frame | None]]
+Results = Iterator[tuple[Heard, Decoded | None]]
 
 
-def decode_each(found: Iterator[Heard]) -> Decoded:
-    for heard in found:
-        yield heard, read_frame(heard.layout, heard.data) if heard.layout and heard.data else None
+class Group:
+    """Bursts in a row, as a batch for each layout among them."""
 
+    def __init__(self, found: list[Heard], buffer: SampleBuffer) -> None:
+        self._found, self._buffer = found, buffer
+        locks = defaultdict(list)
+        for heard in found:
+            if heard.layout and not heard.is_ht:
+                locks[heard.layout].append(heard.lock)
+        self._batches = {layout: Batch(layout, buffer, some) for layout, some in locks.items()}
 
-def decode_ahead(found: Iterator[Heard], executor: Executor) -> Decoded:
-    """The same as `decode_each`, but it takes up to two batches from `found` before it gives the first."""
-    earlier: list[Heard] = []
-    decoding: Future[Batch] | None = None
-    for group, is_full in _groups(found):
-        layout, cells = group[0].layout, [heard.data for heard in group if heard.data]
-        batch = Batch(layout, cells) if layout and cells else None
-        following = executor.submit(batch.decode) if batch and is_full else None
-        if batch and not is_full:
+    def decode(self) -> "Group":
+        for batch in self._batches.values():
             batch.decode()
-        if decoding:
-            yield from zip(earlier, decoding.result().frames(), strict=True)
-        earlier, decoding = group, following
-        if not following:
-            yield from zip(group, batch.frames() if batch else [None], strict=True)
-    if decoding:
-        yield from zip(earlier, decoding.result().frames(), strict=True)
+        return self
+
+    def results(self) -> Results:
+        """After `decode`."""
+        results = {layout: iter(batch.results(self._buffer)) for layout, batch in self._batches.items()}
+        for heard in self._found:
+            yield heard, next(results[heard.layout]) if heard.layout and not heard.is_ht else None
 
 
-def _groups(found: Iterator[Heard]) -> Iterator[tuple[list[Heard], bool]]:
-    """Runs of bursts with one layout, each with whether it fills a batch. Whatever has no data stands alone."""
-    group: list[Heard] = []
+def decode_each(found: Iterator[Heard], buffer: SampleBuffer) -> Results:
     for heard in found:
-        if group and (heard.data is None or heard.layout is not group[0].layout):
-            yield group, False
-            group = []
-        group.append(heard)
-        if heard.layout is None or heard.data is None or len(group) * heard.layout.n_framed_bits >= BATCH_BITS:
-            yield group, heard.data is not None
-            group = []
-    if group:
-        yield group, False
+        yield from Group([heard], buffer).decode().results()
+
+
+def decode_ahead(found: Iterator[Heard], buffer: SampleBuffer, executor: Executor) -> Results:
+    """The same as `decode_each`, but it takes a few groups from `found` before it gives the first."""
+    under_way: deque[Future[Group]] = deque()
+    waiting, n_bits = [], 0
+    for heard in found:
+        waiting.append(heard)
+        n_bits += heard.layout.n_framed_bits if heard.layout else 0
+        if n_bits >= GROUP_BITS:
+            under_way.append(executor.submit(Group(waiting, buffer).decode))
+            waiting, n_bits = [], 0
+        if len(under_way) > THREADS + 1:
+            yield from under_way.popleft().result().results()
+    last = Group(waiting, buffer).decode()
+    for future in under_way:
+        yield from future.result().results()
+    yield from last.results()

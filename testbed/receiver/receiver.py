@@ -12,16 +12,17 @@ from testbed.common.units import decibels
 from testbed.estimators.chain import parse_estimator
 from testbed.estimators.model import Declined, equalise_with
 from testbed.iq.stream import Block
-from testbed.phy.frames import Frame
+from testbed.phy.equaliser import Equalised
+from testbed.phy.frames import Frame, read_frame
 from testbed.phy.layout import Layout, default_length, header_layout, layout_for
 from testbed.phy.pattern import number_of
 from testbed.phy.waveform import Waveform
-from testbed.receiver import decoding
+from testbed.receiver import decoding, express
 from testbed.receiver.acquisition import Acquirer, Lock
 from testbed.receiver.burst import Burst, Counts, Kind
 from testbed.receiver.capture import Capture, NeedSamples
 from testbed.receiver.detection import Detector
-from testbed.receiver.pipeline import Heard, decode_ahead, decode_each
+from testbed.receiver.pipeline import THREADS, Heard, Results, decode_ahead, decode_each
 from testbed.receiver.reference import known_data_reference
 from testbed.receiver.scoring import evm_db, score
 from testbed.receiver.sent import Sent, recognise
@@ -60,7 +61,8 @@ class Receiver:
         self.set_estimators(settings.estimators)
         self._detector = Detector(waveform)
         self._acquirer = Acquirer(waveform, self._detector.repetition)
-        self._executor = ThreadPoolExecutor(1)  # its thread starts at the first use, and ends with the receiver
+        self._executor = ThreadPoolExecutor(THREADS)  # they start at the first use, and end with the receiver
+        self._is_express = express.suits(waveform, self._decoder)
         self._n_good = 0
         self._source_start: float | None = None
         self._from_file = self._read_sent(settings.sent) if settings.sent else []
@@ -135,28 +137,35 @@ class Receiver:
 
     def _take_until_failure(self, bursts: list[Burst]) -> bool:
         """Add to `bursts`. Returns True if that is all for now, or else has moved the search back into a bad burst."""
-        runs_ahead = self._n_good >= GOOD_BEFORE_RUNNING_AHEAD and (self.skip_estimators or not self._chains)
-        for heard, frame in decode_ahead(self._listen(), self._executor) if runs_ahead else decode_each(self._listen()):
-            burst = heard.burst
-            if burst is None or heard.layout is None:
+        for (lock, resume, layout, is_cut, is_ht), decoded in self._results():
+            if layout is None:
                 self.counts.detected += 1
-                self.counts.cut += heard.is_cut
+                self.counts.cut += is_cut
                 continue
-            if frame:
-                self._complete(burst, heard, frame)
+            if is_ht:
+                burst = self._burst(layout, lock, "ht", lock.turn, lock.power, lock.noise_var)
+            else:
+                burst = self._data_burst(layout, lock, decoded)
             is_false = not self._waveform.header and burst.sent is None and burst.snr_db < FALSE_ALARM_SNR_DB
             if not is_false:
-                self._count(burst, heard.start, heard.layout)
+                self._count(burst, lock.start, layout)
                 bursts.append(self._scored(burst))
             if is_false or burst.fcs_ok is False:
                 # Look inside it too: its header may be false, or another burst may overlap it.
-                self._capture.return_to(heard.resume)
+                self._capture.return_to(resume)
                 self._n_good = 0
                 return False
             self._n_good += 1
             if self.counts.header_ok == self.most_bursts:
                 break
         return True
+
+    def _results(self) -> Results:
+        if not self._is_express:
+            return ((heard, None) for heard in self._listen())
+        if self._n_good >= GOOD_BEFORE_RUNNING_AHEAD and (self.skip_estimators or not self._chains):
+            return decode_ahead(self._listen(), self._capture.buffer, self._executor)
+        return decode_each(self._listen(), self._capture.buffer)
 
     def _listen(self) -> Iterator[Heard]:
         with suppress(NeedSamples):
@@ -176,16 +185,14 @@ class Receiver:
             capture.wait_for(samples_needed(layout, lock))
 
         resume = capture.pass_preamble(lock)
-        heard = Heard(lock.start, resume, layout, capture.cuts(lock, layout or header_layout(waveform)))
-        if heard.is_cut or layout is None:
-            return heard
+        is_cut = capture.cuts(lock, layout or header_layout(waveform))
+        if is_cut or layout is None:
+            return Heard(lock, resume, None, is_cut, False)
         if is_ht:
-            heard.burst = self._burst(layout, lock, "ht", lock.turn, lock.power, lock.noise_var)
             capture.skip_to(lock.start + waveform.preamble_samples + ht_samples)  # which looks like a preamble
         else:
-            self._equalise(heard, layout, lock)
             capture.skip_to(lock.start + layout.n_samples - 2 * waveform.symbol_samples)
-        return heard
+        return Heard(lock, resume, layout, False, is_ht)
 
     def _announced_layout(self, lock: Lock) -> Layout | None:
         announced = decoding.decode_header(self._waveform, self._capture.buffer, lock, self._guide)
@@ -206,34 +213,42 @@ class Receiver:
             level_dbfs=decibels(power),
         )
 
-    def _equalise(self, heard: Heard, layout: Layout, lock: Lock) -> None:
-        heard.synchroniser = synchroniser = decoding.synchronise(layout, self._capture.buffer, lock, self._guide)
+    def _data_burst(self, layout: Layout, lock: Lock, decoded: express.Decoded | None) -> Burst:
+        waveform, buffer = self._waveform, self._capture.buffer
+        synchroniser, frame = decoded or (decoding.synchronise(layout, buffer, lock, self._guide), None)
         # Estimators keep this observation: a second try synchronises on decoded data, which they must not gain from.
-        observation, drift = synchroniser.observation(), synchroniser.drift
-        noise_var = observation.noise_var / self._waveform.noise_gain
-        heard.burst = burst = self._burst(layout, lock, "data", drift.turn, synchroniser.power(), noise_var)
+        observation, (drift, noise_var, clock_measured) = synchroniser.observation(), synchroniser.fit
+        burst = self._burst(layout, lock, "data", drift.turn, synchroniser.power(), noise_var / waveform.noise_gain)
         burst.observation = observation
-        burst.clock_ppm = 1e6 * drift.stretch if synchroniser.clock_measured else None
+        burst.clock_ppm = 1e6 * drift.stretch if clock_measured else None
+        if frame and frame.fcs_ok:
+            self._accept(burst, layout, frame)
+            return burst
         try:
-            heard.estimate = self._decoder.run(observation)
+            estimate = self._decoder.run(observation)
         except Declined as reason:
-            burst.fcs_ok, burst.reason = None if self._waveform.framing == "raw" else False, str(reason)
+            burst.fcs_ok, burst.reason = None if waveform.framing == "raw" else False, str(reason)
+            return burst
+        data = equalise_with(observation, estimate)
+        frame = frame or read_frame(layout, data)
+        if frame.fcs_ok is False and waveform.code.memory and not self.settings.decode_with and estimate.gain is None:
+            frame = decoding.try_again(synchroniser, frame)
+        if frame.fcs_ok:
+            self._accept(burst, layout, frame)
         else:
-            heard.data = equalise_with(observation, heard.estimate)
+            self._recognise(burst, layout, frame, data)
+        return burst
 
-    def _complete(self, burst: Burst, heard: Heard, frame: Frame) -> None:
-        assert heard.layout and heard.synchroniser and heard.estimate
-        layout, waveform, seed = heard.layout, self._waveform, self.settings.seed
-        may_try_again = waveform.code.memory and not self.settings.decode_with and heard.estimate.gain is None
-        if frame.fcs_ok is False and may_try_again:
-            frame = decoding.try_again(heard.synchroniser, frame)
+    def _accept(self, burst: Burst, layout: Layout, frame: Frame) -> None:
+        """The check sums hold, so the frame is what was sent."""
+        burst.fcs_ok, burst.psdu, burst.bit_errors, burst.evm_db = True, frame.psdu, 0, decibels(frame.evm)
+        burst.number = number_of(self._waveform, frame.psdu, self.settings.seed)
+        burst.sent = Sent(layout, frame.bits, "fcs", burst.number)
+
+    def _recognise(self, burst: Burst, layout: Layout, frame: Frame, data: Equalised) -> None:
         burst.fcs_ok, burst.psdu = frame.fcs_ok, frame.psdu
-        if frame.fcs_ok:  # then it is what was sent
-            burst.number, burst.bit_errors, burst.evm_db = number_of(waveform, frame.psdu, seed), 0, decibels(frame.evm)
-            burst.sent = Sent(layout, frame.bits, "fcs", burst.number)
-            return
-        burst.sent = recognise(layout, frame.data, frame.psdu, seed, self._last_number, self._from_file)
-        burst.evm_db = evm_db(layout, frame.data, burst.sent)
+        burst.sent = recognise(layout, data, frame.psdu, self.settings.seed, self._last_number, self._from_file)
+        burst.evm_db = evm_db(layout, data, burst.sent)
         if burst.sent:
             burst.number, burst.bit_errors = burst.sent.number, burst.sent.bit_errors(frame.bits)
 

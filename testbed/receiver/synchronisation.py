@@ -4,14 +4,13 @@ Synchronisation uses the preamble, the opening training and the pilots. Where th
 from clock offset, it uses its own hard decisions too.
 """
 
-import math
 from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real
-from testbed.common.jit import kernel
 from testbed.estimators.model import Declined, Estimate, Observation, equalise_with
 from testbed.phy.layout import Layout
 from testbed.phy.modulation import fft_windows, fill_grid, symbol_samples, to_carriers, to_samples
@@ -20,22 +19,26 @@ from testbed.phy.waveform import Waveform
 from testbed.receiver.acquisition import Lock
 from testbed.receiver.buffer import SampleBuffer
 from testbed.receiver.demodulation import (
-    LARGEST_STRETCH,
     Drift,
     can_demodulate,
     demodulate,
     margin_samples,
     mean_power,
     resample,
-    turn_rows,
 )
-from testbed.receiver.tracking import decide_following_phase, fit_drift
+from testbed.receiver.fitting import Fit, is_stale, needs_resampling, pilot_columns, refit, stages, take_out
+from testbed.receiver.tracking import decide_following_phase
 
-CLOCK_STD = 50e-6  # what two cheap oscillators may differ by
-TURN_DOUBT = 4.0  # a real oscillator is still settling during the preamble, so its offset counts for less
-PREAMBLE_PAIRS = 60  # the weight of the preamble's noise estimate, in pairs of cells
-SAFE_SLIP = 1.0  # samples by which a window may be misplaced
-SAFE_INTERFERENCE = 0.03  # between carriers, as a share of the noise
+NO_WANDER: Real = np.zeros(0)
+
+
+class Tracked(NamedTuple):
+    """What tracking makes of a burst."""
+
+    fit: Fit
+    grid: Complex
+    wander: Real  # (n_rows,) the common phase that was taken out of the grid, beside the drift
+    power: float  # of the burst as received, noise included
 
 
 def samples_needed(layout: Layout, lock: Lock) -> int:
@@ -62,34 +65,34 @@ def tracks_by_decisions(waveform: Waveform) -> bool:
 class Synchroniser:
     """Holds one burst's samples, and what is known so far of its drift and noise."""
 
-    def __init__(self, layout: Layout, buffer: SampleBuffer, lock: Lock) -> None:
-        waveform = layout.waveform
+    def __init__(self, layout: Layout, buffer: SampleBuffer, lock: Lock, tracked: Tracked | None = None) -> None:
+        """It goes on from `tracked`, or else from what the preamble tells."""
         self.layout, self._lock = layout, lock
-        self._received, self.drift = take_burst(layout, buffer, lock)
-        self.noise_var = lock.noise_var * waveform.noise_gain  # per cell
-        self.clock_measured = False
-        self._wander: Real | None = None
-        if waveform.oversampling > 1:
+        self._received, drift = take_burst(layout, buffer, lock)
+        if tracked:
+            self.fit, self._grid, self._wander, self._power = tracked
+            return
+        self.fit = Fit(drift, lock.noise_var * layout.waveform.noise_gain, False)
+        self._wander, self._power = NO_WANDER, 0.0
+        if layout.waveform.oversampling > 1:
             self._sample_at_peak()
         self._grid = self._demodulate()
 
     def observation(self) -> Observation:
-        layout, received, drift, wander = self.layout, self._received, self.drift, self._wander
-        return Observation(layout, self._grid, self.noise_var, lambda: _symbols(layout, received, drift, wander))
+        layout, received, fit, wander = self.layout, self._received, self.fit, self._wander
+        return Observation(layout, self._grid, fit.noise_var, lambda: _symbols(layout, received, fit.drift, wander))
 
     def power(self) -> float:
         """Mean power of the burst as received, noise included."""
-        factor, first = self.layout.waveform.oversampling, margin_samples(self.layout) + self._lock.early
-        return mean_power(self._received[first * factor : (first + self.layout.n_samples) * factor], self.drift.dc)
+        if not self._power:
+            factor, first = self.layout.waveform.oversampling, margin_samples(self.layout) + self._lock.early
+            burst = self._received[first * factor : (first + self.layout.n_samples) * factor]
+            self._power = mean_power(burst, self._lock.dc)
+        return self._power
 
     def track_pilots(self) -> None:
-        layout, waveform = self.layout, self.layout.waveform
-        # First as many rows as the worst clock keeps inside their windows.
-        reach = 2 * SAFE_SLIP / CLOCK_STD
-        while reach < layout.n_samples:
-            self._fit(layout.known, _pilot_columns(waveform), max(int(np.searchsorted(layout.starts, reach)), 8))
-            reach *= 8
-        self._fit(layout.known, _pilot_columns(waveform), layout.n_rows)
+        for stop in stages(self.layout):
+            self._fit(self.layout.known, pilot_columns(self.layout.waveform), stop)
 
     def track_known(self, sent: Complex) -> None:
         """Fit again, to a whole sent grid (n_rows, n_used)."""
@@ -116,53 +119,32 @@ class Synchroniser:
 
     def _fit(self, sent: Complex, columns: Ints, stop: int) -> None:
         """Improve drift, wander and noise from the first `stop` rows, and bring the grid up to date."""
-        layout, waveform, before = self.layout, self.layout.waveform, self.drift
-        per_stretch = 2 * math.pi / waveform.fft_size  # a fast clock advances carrier k by this times k, per sample
-        prior = (
-            self._lock.turn - before.turn,
-            -before.stretch * per_stretch,
-            TURN_DOUBT * self._lock.turn_var,
-            (CLOCK_STD * per_stretch) ** 2,
-        )
-        grid = self._grid if self._wander is None else self._demodulate()
-        turn, slope, wander, noise_var, n_pairs = fit_drift(
-            grid, sent, columns, waveform.carriers, layout.starts[:stop], self.noise_var, prior
-        )
-        if not math.isfinite(turn + slope + noise_var):
+        layout, waveform, lock, grid_drift = self.layout, self.layout.waveform, self._lock, self.fit.drift
+        carriers, size = waveform.carriers, waveform.fft_size
+        grid = self._demodulate() if self._wander.any() else self._grid
+        is_finite, fit, wander = refit(self.fit, lock, grid, sent, columns, carriers, layout.starts[:stop], size)
+        if not is_finite:
             return
-        stretch = min(max(before.stretch + slope / per_stretch, -LARGEST_STRETCH), LARGEST_STRETCH)
-        self.drift = Drift(before.origin, before.turn + turn, stretch, before.dc)
-        self.clock_measured = n_pairs > 0 and abs(stretch) < LARGEST_STRETCH
         if stop < layout.n_rows:
+            self.fit = fit
             self._grid = self._demodulate()
             return
-        if n_pairs < 2 * PREAMBLE_PAIRS:
-            noise_var = (noise_var * n_pairs + self.noise_var * PREAMBLE_PAIRS) / (n_pairs + PREAMBLE_PAIRS)
         if waveform.flat:  # the scatter then holds the error of the fitted fading too
-            noise_var = min(noise_var, self._lock.noise_var)
-        self.noise_var = max(noise_var, 1e-10 * self._lock.power)
-        self._wander = wander if wander[0] or wander[-1] else None
-        stretched = stretch - before.stretch
-        # Turning the cells mends their phase, but not a window that has slipped, nor leakage between carriers.
-        if abs(stretched) * layout.n_samples > SAFE_SLIP or self._leaks(turn) or self._needs_resampling():
-            grid, turn, stretched = self._demodulate(), 0.0, 0.0
-        self._grid = _take_out(grid, waveform.carriers, layout.starts, wander, turn, stretched * per_stretch)
-
-    def _leaks(self, turn: float) -> bool:
-        """Whether a frequency error of `turn` puts noticeable interference between the carriers."""
-        interference = (turn * self.layout.waveform.fft_size) ** 2 / 12
-        return interference * self._lock.power > SAFE_INTERFERENCE * self.noise_var
+            fit = fit._replace(noise_var=min(fit.noise_var, lock.noise_var))
+        self.fit, self._wander = fit, wander
+        if is_stale(grid_drift, fit, lock, layout.n_samples, size) or self._needs_resampling():
+            grid, grid_drift = self._demodulate(), fit.drift
+        self._grid = take_out(grid, grid_drift, fit.drift, wander, carriers, layout.starts, size)
 
     def _needs_resampling(self) -> bool:
-        # A clock offset is a frequency error that grows with the carrier; take a carrier half-way out.
-        stretch = self.drift.stretch
-        return not can_demodulate(self.layout.waveform) or (stretch != 0 and self._leaks(math.pi / 2 * stretch))
+        waveform = self.layout.waveform
+        return not can_demodulate(waveform) or needs_resampling(self.fit, self._lock, waveform.fft_size)
 
     def _demodulate(self) -> Complex:
-        layout = self.layout
+        layout, drift = self.layout, self.fit.drift
         if not self._needs_resampling():
-            return demodulate(layout, self._received, self.drift)
-        return to_carriers(layout.waveform, fft_windows(layout, _symbols(layout, self._received, self.drift, None)))
+            return demodulate(layout, self._received, drift)
+        return to_carriers(layout.waveform, fft_windows(layout, _symbols(layout, self._received, drift, NO_WANDER)))
 
     def _sample_at_peak(self) -> None:
         """Choose the sampling instant, between the samples, at which the strongest path peaks."""
@@ -172,9 +154,10 @@ class Synchroniser:
             : (2 * margin_samples(self.layout) + lead + len(preamble)) * self.layout.waveform.oversampling
         ]
         shifts = np.linspace(-0.75, 0.75, 7)
-        origins = self.drift.origin + lead + shifts
+        drift = self.fit.drift
+        origins = drift.origin + lead + shifts
         sizes = [
-            abs(np.vdot(preamble, resample(self.layout, head, self.drift._replace(origin=origin), len(preamble))))
+            abs(np.vdot(preamble, resample(self.layout, head, drift._replace(origin=origin), len(preamble))))
             for origin in origins
         ]
         best = int(np.argmax(sizes[1:-1])) + 1
@@ -190,25 +173,14 @@ class Synchroniser:
         products *= np.exp(-1j * np.angle(products.sum()))
         delay = -np.sum(rates * products.imag) / (np.sum(rates**2 * np.abs(products)) + 1e-300)
         self._move_origin(min(max(delay, -0.1), 0.1))
-        self._grid, self._wander = self._demodulate(), None
+        self._grid, self._wander = self._demodulate(), NO_WANDER
 
     def _move_origin(self, samples: float) -> None:
-        self.drift = self.drift._replace(origin=self.drift.origin + float(samples))
+        drift = self.fit.drift
+        self.fit = self.fit._replace(drift=drift._replace(origin=drift.origin + float(samples)))
 
 
-@kernel
-def _take_out(grid: Complex, carriers: Ints, times: Ints, wander: Real, turn: float, slope: float) -> Complex:
-    return turn_rows(grid, carriers, wander + turn * times, slope * times)
-
-
-@lru_cache(16)
-def _pilot_columns(waveform: Waveform) -> Ints:
-    """The columns that are known again and again."""
-    moving = waveform.pilots.shift or waveform.training.every
-    return np.arange(waveform.n_used) if moving else np.sort(waveform.pilot_columns)
-
-
-def _symbols(layout: Layout, received: Complex, drift: Drift, wander: Real | None) -> Complex:
+def _symbols(layout: Layout, received: Complex, drift: Drift, wander: Real) -> Complex:
     """(n_rows, guard + fft_size) with all drift removed."""
     symbols = symbol_samples(layout, resample(layout, received, drift))
-    return symbols if wander is None else symbols * np.exp(-1j * wander).astype(np.complex64)[:, None]
+    return symbols * np.exp(-1j * wander).astype(np.complex64)[:, None] if wander.any() else symbols

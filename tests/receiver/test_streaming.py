@@ -125,7 +125,7 @@ def test_decoding_ahead_in_a_second_thread_changes_nothing(batch_bits, block, mo
         bursts, counts = receive(WIFI, samples, block)
         return [(burst.start, burst.psdu, burst.evm_db, burst.bit_errors) for burst in bursts], counts
 
-    monkeypatch.setattr("testbed.receiver.pipeline.BATCH_BITS", batch_bits)
+    monkeypatch.setattr("testbed.receiver.pipeline.GROUP_BITS", batch_bits)
     bursts, counts = heard(10**9)
     assert counts.fcs_failed > 1 and counts.cut == 1 and counts.detected > counts.header_ok + 1
     assert heard(0) == (bursts, counts)
