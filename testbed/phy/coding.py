@@ -7,7 +7,7 @@ import numpy as np
 
 from testbed.common.arrays import Bits, Ints
 from testbed.common.jit import kernel
-from testbed.phy.viterbi import viterbi
+from testbed.phy.viterbi import GENERATORS, viterbi
 
 # Which outputs of the rate-1/2 code are sent: X is the first generator's, Y the second's.
 PUNCTURING = {"1/2": ("1", "1"), "9/16": ("111111110", "111101111"), "2/3": ("11", "10"), "3/4": ("110", "101")}
@@ -34,7 +34,7 @@ class Code:
         """The first `n_bits` input bits, tail included, from the soft bits of the unpunctured codeword."""
         if not self.memory:
             return (soft[:n_bits] > 0).view(np.uint8)
-        return viterbi(soft, self.branch_signs, n_bits)
+        return viterbi(soft, self.memory, n_bits)
 
     @cached_property
     def taps(self) -> Bits:
@@ -42,17 +42,9 @@ class Code:
         shifts = np.arange(self.memory, -1, -1)[:, None]
         return np.asarray(np.array(self.generators) >> shifts & 1, np.uint8)
 
-    @cached_property
-    def branch_signs(self) -> Ints:
-        """As `viterbi` wants them."""
-        registers = 2 * np.arange(2**self.memory // 2)[:, None] >> np.arange(self.memory, -1, -1) & 1
-        return np.array(
-            [2 * (registers @ taps % 2).T - 1 for taps in (self.taps, self.taps[::-1])], np.int16, order="C"
-        )
-
 
 CODES = {
-    code.name: code for code in (Code("none", 0, (1,)), Code("k7", 6, (0o133, 0o171)), Code("k5", 4, (0o23, 0o35)))
+    code.name: code for code in (Code("none", 0, (1,)), Code("k7", 6, GENERATORS[6]), Code("k5", 4, GENERATORS[4]))
 }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from testbed.common.arrays import Bits, Complex, Ints, Real
 from testbed.common.jit import kernel
 
-SOFT_LIMIT = 511  # of a soft bit; the Viterbi decoder's 16-bit metrics rely on it
+SOFT_LIMIT = 170  # of a soft bit; the Viterbi decoder's 16-bit metrics rely on it
 LONGEST_RUN = 512  # cells that are mapped together
 SOFT_UNIT = 32  # the weakest bit of a noiseless point on an average carrier
 

@@ -28,7 +28,6 @@ class Coding(NamedTuple):
     alphabet: Ints
     order: Ints
     taps: Bits
-    signs: Ints
     n_framed_bits: int
     n_padded_bits: int
     length: int
@@ -39,7 +38,7 @@ class Coding(NamedTuple):
 def coding_of(layout: Layout) -> Coding:
     cells, code, kind = layout.data, layout.waveform.code, KINDS[layout.waveform.framing]
     sizes = layout.n_framed_bits, layout.n_padded_bits, layout.length
-    return Coding(cells.alphabet, cells.order, code.taps, code.branch_signs, *sizes, kind)
+    return Coding(cells.alphabet, cells.order, code.taps, *sizes, kind)
 
 
 def read_frame(layout: Layout, data: Equalised) -> Frame:
@@ -54,10 +53,10 @@ def checked_frame(layout: Layout, bits: Bits, octets: Bits, evm: float) -> Frame
 @kernel
 def decode_cells(values: Complex, weights: Real, coding: Coding) -> tuple[Bits, Bits, float]:
     """A Frame's bits, the bytes of its PSDU, and its EVM."""
-    alphabet, order, taps, signs, n_framed_bits, n_padded_bits, length, kind = coding
-    is_coded = len(taps) > 1
+    alphabet, order, taps, n_framed_bits, n_padded_bits, length, kind = coding
+    memory = len(taps) - 1
     soft = soft_bits(values, weights, alphabet, order, n_padded_bits * taps.shape[1])
-    framed = viterbi(soft, signs, n_framed_bits) if is_coded else (soft[:n_framed_bits] > 0).view(np.uint8)
+    framed = viterbi(soft, memory, n_framed_bits) if memory else (soft[:n_framed_bits] > 0).view(np.uint8)
     padded = pad(framed, n_padded_bits, kind)
-    points = map_bits(convolve(padded, taps) if is_coded else padded, order, alphabet)
+    points = map_bits(convolve(padded, taps) if memory else padded, order, alphabet)
     return padded, read_psdu(framed, length, kind), mean_squared_distance(values, points)

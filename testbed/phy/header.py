@@ -13,6 +13,7 @@ from testbed.phy.viterbi import viterbi
 from testbed.phy.waveform import Mode
 
 HEADER_CODE = CODES["k7"]
+HEADER_MEMORY = HEADER_CODE.memory
 HEADER_BITS = 24
 
 
@@ -41,9 +42,7 @@ def read_header(layout: Layout, grid: Complex, response: Complex | None = None) 
         channel, sent = grid, layout.known[: waveform.training.symbols]
     else:
         channel, sent = response.astype(np.complex64)[None], np.ones((1, waveform.n_used), np.complex64)
-    signal, length = _decode(
-        grid, channel, sent, waveform.amplitudes, cells.rows, cells.columns, cells.order, HEADER_CODE.branch_signs
-    )
+    signal, length = _decode(grid, channel, sent, waveform.amplitudes, cells.rows, cells.columns, cells.order)
     for mode in waveform.modes:
         if mode.signal == signal and length:
             return mode, length
@@ -52,14 +51,7 @@ def read_header(layout: Layout, grid: Complex, response: Complex | None = None) 
 
 @kernel
 def _decode(
-    grid: Complex,
-    trained: Complex,
-    sent: Complex,
-    amplitudes: Real,
-    rows: Ints,
-    columns: Ints,
-    order: Ints,
-    signs: Ints,
+    grid: Complex, trained: Complex, sent: Complex, amplitudes: Real, rows: Ints, columns: Ints, order: Ints
 ) -> tuple[int, int]:
     """RATE and LENGTH; the length is 0 if the parity or the reserved bit is wrong.
 
@@ -76,7 +68,7 @@ def _decode(
         largest = max(largest, abs(total))
     for index, total in enumerate(sums):
         soft[index] = round(total / largest * SOFT_LIMIT)
-    bits = viterbi(soft, signs, HEADER_BITS)
+    bits = viterbi(soft, HEADER_MEMORY, HEADER_BITS)
     signal = length = parity = 0
     for index in range(4):
         signal = 2 * signal + bits[index]

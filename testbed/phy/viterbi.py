@@ -4,8 +4,9 @@ Each step updates all states at once. Numba does not vectorise that by itself, s
 vector types; `tests/phy/test_coding.py` holds the plain algorithm. A step must wait for the one before, so the search
 runs from both ends at once and joins them at the best state in the middle. That still finds the likeliest path.
 
-A state is the last `memory` input bits, newest highest. States 2j and 2j + 1 both lead to j and j + half. Every
-generator here taps the newest and the oldest bit, so those four branches share one metric, up to its sign.
+A state is the last `memory` input bits, newest lowest, so states j and j + half both lead to 2j and 2j + 1. No step
+records its decisions. Instead each metric starts a block of steps with its state's oldest bits as its own lowest, and
+the survivor brings this tag along. At the block's end the tag tells which state the path came from.
 """
 
 from collections.abc import Sequence
@@ -20,111 +21,123 @@ from numba.extending import intrinsic
 from testbed.common.arrays import Bits, Ints
 from testbed.common.jit import kernel
 
-STEPS_PER_CENTRING = 8  # keeps the metrics within 16 bits
+GENERATORS = {6: (0o133, 0o171), 4: (0o23, 0o35)}  # by memory; the highest bit taps the newest input
+BLOCK_STEPS = 3  # and so many bits has a tag
+TAG_MASK = (1 << BLOCK_STEPS) - 1
+# Of the states in which the encoder does not start. Any state is at most 12 soft bits from any other, so no path wins
+# or loses more than 12 * SOFT_LIMIT, which is less; twice the handicap just fits the 13 bits above the tag.
+HANDICAP = 2048
 _MIRRORED = np.array([int(f"{state:06b}"[::-1], 2) for state in range(64)])
-_I16, _I32, _I64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
+_I8, _I16, _I32, _I64 = (ir.IntType(width) for width in (8, 16, 32, 64))
+
+
+def _sent_pair(memory: int, register: int, is_backwards: bool) -> int:
+    """The encoder's two bits as a number, for `memory + 1` inputs of which the search met the lowest last."""
+    newest_highest = register if is_backwards else int(f"{register:0{memory + 1}b}"[::-1], 2)
+    first, second = ((newest_highest & generator).bit_count() % 2 for generator in GENERATORS[memory])
+    return 2 * first + second
 
 
 def _emit_search(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-    half, n_bits = signature.args[0].literal_value, arguments[4]
-    lanes, flags = ir.VectorType(_I16, half), ir.IntType(half)
-    signs, metrics, steps = (
-        context.make_array(kind)(context, builder, value).data
-        for kind, value in zip(signature.args[1:4], arguments[1:4], strict=True)
+    memory, n_steps = signature.args[0].literal_value, arguments[4]
+    states, half = range(1 << memory), 1 << memory - 1
+    rows = ir.VectorType(_I64, 1), ir.VectorType(_I16, len(states)), ir.VectorType(_I8, len(states))
+    branches, metrics, tags = (
+        builder.bitcast(context.make_array(kind)(context, builder, array).data, row.as_pointer())
+        for kind, array, row in zip(signature.args[1:4], arguments[1:4], rows, strict=True)
     )
 
-    def part(array: Any, start: Any, kind: Any, index: int) -> Any:
-        """A pointer to the `index`-th value of this kind from `array[start]` on."""
-        return builder.gep(builder.bitcast(builder.gep(array, [start]), kind.as_pointer()), [_I64(index)])
+    def constant(values: Sequence[int], kind: Any = _I16) -> Any:
+        return ir.Constant(ir.VectorType(kind, len(values)), list(values))
 
-    def shuffle(first: Any, second: Any, places: Sequence[int]) -> Any:
-        return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_I32, len(places)), list(places)))
+    def pick(vector: Any, places: Sequence[int], more: Any = None) -> Any:
+        return builder.shuffle_vector(vector, more or vector, constant(places, _I32))
 
-    def in_every_lane(twice: Any) -> Any:
-        single = builder.insert_element(ir.VectorType(_I32, 1)(None), builder.load(twice), _I32(0))
-        return builder.bitcast(shuffle(single, single, [0] * (half // 2)), lanes)
+    def advance(step: Any) -> None:
+        for is_backwards, slot in zip((False, True), slots, strict=True):
+            time = builder.sub(builder.sub(n_steps, _I64(1)), step) if is_backwards else step
+            # Repeated all along a vector, since processors pick fastest from among eight neighbours.
+            repeated = pick(builder.load(builder.gep(branches, [time]), align=4), [0] * (half // 4))
+            branch, before, survivors = builder.bitcast(repeated, ir.VectorType(_I16, half)), builder.load(slot), []
+            for bit in (0, 1):
+                places = [state % half // 8 * 8 + _sent_pair(memory, 2 * state + bit, is_backwards) for state in states]
+                rivals = builder.add(before, pick(branch, places))
+                low, high = pick(rivals, states[:half]), pick(rivals, states[half:])
+                survivors.append(builder.select(builder.icmp_signed(">", high, low), high, low))
+            builder.store(pick(survivors[0], [state // 2 + state % 2 * half for state in states], survivors[1]), slot)
 
-    def advance(time: Any, signs: list[Any], slots: list[Any]) -> None:
-        low, high = (builder.load(slot) for slot in slots)
-        even, odd = (shuffle(low, high, range(first, 2 * half, 2)) for first in (0, 1))
-        total, difference = (in_every_lane(part(steps, time, _I32, index)) for index in (0, 1))
-        branch = builder.mul(signs[0], builder.select(builder.icmp_signed("==", *signs), total, difference))
-        for bit, (plus, minus) in enumerate([(builder.add, builder.sub), (builder.sub, builder.add)]):
-            from_even, from_odd = plus(even, branch), minus(odd, branch)
-            odd_wins = builder.icmp_signed(">", from_odd, from_even)
-            builder.store(builder.select(odd_wins, from_odd, from_even), slots[bit])
-            builder.store(builder.bitcast(odd_wins, flags), part(steps, time, flags, bit))
+    def tag_afresh(slot: Any) -> None:
+        untagged = builder.and_(builder.load(slot), constant([~TAG_MASK] * len(states)))
+        centred = builder.sub(untagged, pick(untagged, [0] * len(states)))
+        builder.store(builder.add(centred, constant([state >> memory - BLOCK_STEPS for state in states])), slot)
 
-    def centre(slots: list[Any]) -> None:
-        low = builder.load(slots[0])
+    start = constant([-HANDICAP << BLOCK_STEPS if state else 0 for state in states])
+    slots = [cgutils.alloca_once_value(builder, start) for _ in range(2)]
+    middle = builder.udiv(n_steps, _I64(2))
+    n_odd = builder.urem(middle, _I64(BLOCK_STEPS))  # steps before the first block: they drop only the starting zeros
+    with cgutils.for_range(builder, n_odd) as loop:
+        advance(loop.index)
+    with cgutils.for_range_slice(builder, n_odd, middle, _I64(BLOCK_STEPS)) as (first, block):
         for slot in slots:
-            builder.store(builder.sub(builder.load(slot), shuffle(low, low, [0] * half)), slot)
-
-    # Of the four rows, two belong to the search from the start and two to that from the end.
-    sign_rows = [builder.load(part(signs, _I64(0), lanes, row), align=2) for row in range(4)]
-    metric_rows = [part(metrics, _I64(0), lanes, row) for row in range(4)]
-    slots = [cgutils.alloca_once_value(builder, builder.load(row, align=2)) for row in metric_rows]
-    with cgutils.for_range(builder, builder.sdiv(n_bits, _I64(2))) as loop:
-        advance(loop.index, sign_rows[:2], slots[:2])
-        advance(builder.sub(builder.sub(n_bits, _I64(1)), loop.index), sign_rows[2:], slots[2:])
-        with builder.if_then(builder.icmp_signed("==", builder.urem(loop.index, _I64(STEPS_PER_CENTRING)), _I64(0))):
-            centre(slots[:2])
-            centre(slots[2:])
-    for row, slot in zip(metric_rows, slots, strict=True):
-        builder.store(builder.load(slot), row, align=2)
+            tag_afresh(slot)
+        for offset in range(BLOCK_STEPS):
+            advance(builder.add(first, _I64(offset)))
+        for side, slot in enumerate(slots):
+            row = builder.gep(tags, [builder.add(builder.add(block, block), _I64(side))])
+            builder.store(builder.trunc(builder.load(slot), rows[2]), row, align=1)
+    for side, slot in enumerate(slots):
+        builder.store(builder.load(slot), builder.gep(metrics, [_I64(side)]), align=2)
 
 
 @intrinsic(prefer_literal=True)  # type: ignore[untyped-decorator]
-def _search(context: Any, half: Any, signs: Any, metrics: Any, steps: Any, n_bits: Any) -> Any:
-    """Bring `metrics` (2, states) to the middle.
+def _search(context: Any, memory: Any, branches: Any, metrics: Any, tags: Any, n_steps: Any) -> Any:
+    """Go from both ends of `branches` to the middle, and leave the `metrics` (2, states) that reach it.
 
-    Each word of `steps` (n_bits,) comes as `_branch_words` makes it, and is left holding each state's dropped bit.
+    `tags` (n_blocks, 2, states) gets the low byte of the metrics after each block.
     """
-    return types.void(half, signs, metrics, steps, n_bits), _emit_search
+    return types.void(memory, branches, metrics, tags, n_steps), _emit_search
 
 
 @kernel
-def viterbi(soft: Ints, signs: Ints, n_bits: int) -> Bits:
-    """The likeliest (n_bits,) input that starts and ends in state zero. `soft` is int16, positive for a one.
+def viterbi(soft: Ints, memory: int, n_bits: int) -> Bits:
+    """The likeliest (n_bits,) input that starts and ends in state zero.
 
-    `signs` (2, 2, states / 2) is, forwards and then backwards in time, each of the encoder's outputs as ±1 for a zero
-    that enters an even state.
+    `soft` is int16, positive for a one, and within ±SOFT_LIMIT. `memory` picks the GENERATORS.
     """
-    half, middle = signs.shape[2], n_bits // 2
-    memory = 6 if half == 32 else 4
+    middle, n_states = n_bits // 2, 1 << memory
     if n_bits % 2 or middle < memory or len(soft) < 2 * n_bits:
         raise ValueError("needs an even number of bits, twice the code's memory or more, and two soft bits for each")
-    metrics, steps = np.full((2, 2 * half), -8000, np.int16), _branch_words(soft, n_bits)
-    metrics[:, 0] = 0
-    if half == 32:
-        _search(32, signs, metrics, steps, n_bits)
+    branches, metrics = _branch_metrics(soft, n_bits), np.empty((2, n_states), np.int16)
+    tags = np.empty((middle // BLOCK_STEPS, 2, n_states), np.uint8)
+    if memory == 6:
+        _search(6, branches, metrics, tags, n_bits)
     else:
-        _search(8, signs, metrics, steps, n_bits)
+        _search(4, branches, metrics, tags, n_bits)
 
     best, early, late = -(1 << 20), 0, 0
-    for state in range(2 * half):
+    for state in range(n_states):
         mirrored = _MIRRORED[state] >> 6 - memory  # the same bits, as seen from the end
-        if metrics[0, state] + metrics[1, mirrored] > best:
-            best, early, late = metrics[0, state] + metrics[1, mirrored], state, mirrored
+        total = (metrics[0, state] >> BLOCK_STEPS) + (metrics[1, mirrored] >> BLOCK_STEPS)
+        if total > best:
+            best, early, late = total, state, mirrored
     bits = np.zeros(memory + n_bits, np.uint8)  # after the zeros that the encoder starts with
     for age in range(memory):
-        bits[middle + age] = early >> age & 1
-    for step in range(middle):
-        before, after = np.uint64(middle - 1 - step), np.uint64(middle + step)
-        older, newer = steps[before] >> (early & 2 * half - 1) & 1, steps[after] >> (late & 2 * half - 1) & 1
-        bits[before], bits[after + np.uint64(memory)] = older, newer
-        early, late = 2 * early + older, 2 * late + newer
+        bits[middle + age] = late >> age & 1
+    for count in range(len(tags)):
+        block, reach = np.uint64(len(tags) - 1 - count), count * BLOCK_STEPS
+        older, newer = tags[block, 0, np.uint64(early)] & TAG_MASK, tags[block, 1, np.uint64(late)] & TAG_MASK
+        for age in range(BLOCK_STEPS):
+            bits[np.uint64(middle - 1 - reach - age)] = older >> age & 1
+            bits[np.uint64(middle + memory + reach + age)] = newer >> age & 1
+        early, late = (early | older << memory) >> BLOCK_STEPS, (late | newer << memory) >> BLOCK_STEPS
     return bits[memory:].copy()
 
 
 @kernel
-def _branch_words(soft: Ints, n_bits: int) -> Ints:
-    """(n_bits,) for each step the sum of its two soft bits twice, then their difference twice, as 16 bits each.
-
-    Twice, because a processor spreads 32 bits over a vector for free, and 16 bits not.
-    """
-    words = np.empty(2 * n_bits, np.uint32)
-    for step in range(n_bits):
-        first, second = soft[2 * step], soft[2 * step + 1]
-        words[2 * step], words[2 * step + 1] = np.uint16(first + second) * 0x10001, np.uint16(first - second) * 0x10001
-    return words.view(np.int64)
+def _branch_metrics(soft: Ints, n_steps: int) -> Ints:
+    """(n_steps, 4) for each pair that the encoder may send, the sum of the soft bits at its ones, above the tag."""
+    words = np.empty(2 * n_steps, np.uint32)  # two metrics in each, which vectorises
+    for step in range(n_steps):
+        first, second = np.uint16(soft[2 * step] << BLOCK_STEPS), np.uint16(soft[2 * step + 1] << BLOCK_STEPS)
+        words[2 * step], words[2 * step + 1] = second << 16, first | (first + second) << 16
+    return words.view(np.int16).reshape(-1, 4)

@@ -30,6 +30,15 @@ def plain_viterbi(code, soft):
     return np.array(bits[::-1])
 
 
+def assert_a_best_path(code, soft):
+    def merit(decoded):  # equally good paths may differ
+        return (2 * plain_encode(code, decoded.astype(int)) - 1) @ soft.astype(int)
+
+    tuned = code.decode(soft, len(soft) // 2)
+    assert merit(tuned) == merit(plain_viterbi(code, soft))
+    assert not tuned[-code.memory :].any()
+
+
 @pytest.mark.parametrize("name", ["k7", "k5"])
 def test_the_encoder_is_a_convolution(name, rng):
     bits = rng.integers(0, 2, 500, np.uint8)
@@ -37,20 +46,25 @@ def test_the_encoder_is_a_convolution(name, rng):
 
 
 @pytest.mark.parametrize("name", ["k7", "k5"])
-@pytest.mark.parametrize("n_bits", [14, 24, 62, 64, 1002, 9000])
+@pytest.mark.parametrize("n_bits", [12, 14, 16, 24, 62, 64, 1002, 9000])
 @pytest.mark.parametrize(("signal", "noise"), [(32, 30), (0, 100), (SOFT_LIMIT, 0), (SOFT_LIMIT, 5000)])
 def test_viterbi_finds_a_best_path_even_on_noise_and_at_full_scale(name, n_bits, signal, noise, rng):
     code = CODES[name]
     bits = np.r_[rng.integers(0, 2, n_bits - code.memory), np.zeros(code.memory, int)]
     soft = signal * (2 * plain_encode(code, bits) - 1) + noise * rng.standard_normal(2 * n_bits)
     soft = np.clip(soft, -SOFT_LIMIT, SOFT_LIMIT).astype(np.int16)
-    tuned = code.decode(soft, n_bits)
+    assert_a_best_path(code, soft)
 
-    def merit(decoded):  # equally good paths may differ
-        return (2 * plain_encode(code, decoded.astype(int)) - 1) @ soft.astype(int)
 
-    assert merit(tuned) == merit(plain_viterbi(code, soft))
-    assert not tuned[-code.memory :].any()
+@pytest.mark.parametrize("name", ["k7", "k5"])
+@pytest.mark.parametrize("n_bits", [24, 26, 28])
+def test_viterbi_keeps_to_state_zero_at_both_ends_when_any_other_fits_perfectly(name, n_bits):
+    code = CODES[name]
+    for state in range(1 << code.memory):
+        outside = state >> np.arange(code.memory) & 1
+        codeword = plain_encode(code, np.r_[outside, np.zeros(n_bits - code.memory, int), outside])[2 * code.memory :]
+        for sign in (1, -1):
+            assert_a_best_path(code, (sign * SOFT_LIMIT * (2 * codeword - 1)).astype(np.int16))
 
 
 @pytest.mark.parametrize("constellation", CONSTELLATIONS, ids=lambda constellation: constellation.name)
