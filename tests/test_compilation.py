@@ -4,9 +4,11 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from testbed.common.jit import COMPILING, NO_CACHE
 
-INNER = "from testbed.common.jit import kernel\n@kernel\ndef inner(): return {}\n"
+INNER = "from testbed.common.jit import {0}\n@{0}\ndef inner(): return {1}\n"
 OUTER = """
 from testbed.common.jit import kernel
 from inner import inner
@@ -25,17 +27,18 @@ def run(folder, **variables):
     return int(done.stdout), done.stderr.splitlines()
 
 
-def write(folder, value=1):
-    (folder / "inner.py").write_text(INNER.format(value))
+def write(folder, value=1, decorator="kernel"):
+    (folder / "inner.py").write_text(INNER.format(decorator, value))
     if not (folder / "outer.py").exists():
         (folder / "outer.py").write_text(OUTER)
 
 
-def test_only_a_first_run_compiles_until_an_imported_kernel_changes(tmp_path):
-    write(tmp_path)
+@pytest.mark.parametrize("decorator", ["kernel", "glue"])
+def test_only_a_first_run_compiles_until_an_imported_kernel_changes(decorator, tmp_path):
+    write(tmp_path, 1, decorator)
     assert run(tmp_path) == (2, [COMPILING])
     assert run(tmp_path) == (2, [])
-    write(tmp_path, 10)
+    write(tmp_path, 10, decorator)
     assert run(tmp_path) == (11, [COMPILING])
 
 

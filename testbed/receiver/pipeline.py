@@ -15,7 +15,7 @@ from testbed.receiver.buffer import SampleBuffer
 from testbed.receiver.express import Batch, Decoded
 
 THREADS = 2  # more would wait for the one that searches
-GROUP_BITS = 100_000  # less work is not worth waking a thread for
+GROUP_BITS = 200_000  # less work is not worth waking a thread for
 
 
 class Heard(NamedTuple):
