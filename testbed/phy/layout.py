@@ -1,7 +1,9 @@
 """What each cell of a burst holds. A burst's mode and length settle that; its data do not."""
 
+from bisect import bisect_left
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from testbed.phy.waveform import Mode, Waveform
 NO_ALPHABET = -1
 HEADER_CODED_BITS = 48
 MAX_HEADER_LENGTH = 4095
+MAX_CODED_BITS = 2 * int(WIDTHS.max()) * MAX_BURST_SAMPLES
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,7 @@ class Layout:
 
     waveform: Waveform
     mode: Mode
-    length: int  # bytes; 0 in the layout that ends with the header
+    length: int  # bytes; 0 in a layout that is no burst's own
     starts: Ints  # (n_rows,) the symbol's first sample after any prefix, counted from the burst's first
     is_training: Mask  # (n_rows,)
     known: Complex  # (n_rows, n_used) what training and pilots send; 0 in other cells
@@ -108,19 +111,55 @@ def layout_for(waveform: Waveform, mode: Mode, length: int) -> Layout:
         raise UsageError(f"a 'length' of {length} does not fit the header; give at most {MAX_HEADER_LENGTH} bytes")
     n_coded = framing.framed_bits(waveform, length) * waveform.code.outputs
     most = MAX_BURST_SAMPLES // waveform.symbol_samples
-    if n_coded <= 2 * WIDTHS.max() * MAX_BURST_SAMPLES:
-        needed = np.searchsorted(_kept(waveform, mode, n_coded), n_coded)
-        alphabet = _data_alphabet(waveform, mode, min(int(needed) // _cells_per_symbol(waveform) + 1, most))
-        n_symbols = int(np.searchsorted(np.cumsum(_bits_per_symbol(alphabet)), needed)) + 1
-        if n_symbols <= len(alphabet):
-            return _assemble(waveform, mode, length, alphabet[:n_symbols])
+    count = min(32, most)
+    while count < most * 2 and n_coded <= MAX_CODED_BITS:
+        longer, ends = _long_layout(waveform, mode, min(count, most))
+        if ends[-1].next_place >= n_coded:
+            return _shortened(longer, length, ends[bisect_left(ends, n_coded, key=lambda end: end.next_place)])
+        count *= 2
     raise UsageError(f"a 'length' of {length} bytes needs over {most} symbols, the most in a burst; give less")
 
 
 @lru_cache(16)
 def header_layout(waveform: Waveform) -> Layout:
     """The rows that every burst of the waveform begins with: training and header."""
-    return _assemble(waveform, waveform.mode(), 0, np.empty((0, waveform.n_used), np.int8))
+    return _assemble(waveform, waveform.mode(), np.empty((0, waveform.n_used), np.int8))
+
+
+class _End(NamedTuple):
+    """What a burst holds up to the end of a data symbol."""
+
+    n_rows: int
+    n_cells: int
+    n_sent_bits: int
+    next_place: int  # in the unpunctured codeword, of the first bit that is left to send
+
+
+@lru_cache(64)
+def _long_layout(waveform: Waveform, mode: Mode, n_symbols: int) -> tuple[Layout, list[_End]]:
+    """Every shorter burst's layout is the start of this one. Real traffic changes length too often to build each."""
+    alphabet = _data_alphabet(waveform, mode, n_symbols)
+    layout = _assemble(waveform, mode, alphabet)
+    n_rows = np.flatnonzero(~layout.is_training)[header_symbols(waveform) :] + 1
+    n_cells, n_bits = np.cumsum(np.sum(alphabet >= 0, axis=1)), np.cumsum(_bits_per_symbol(alphabet))
+    next_places = _kept(waveform, mode, int(n_bits[-1]) + 1)[n_bits]
+    return layout, [_End(*end) for end in np.c_[n_rows, n_cells, n_bits, next_places].tolist()]
+
+
+def _shortened(layout: Layout, length: int, end: _End) -> Layout:
+    rows, cells, data = slice(end.n_rows), slice(end.n_cells), layout.data
+    return Layout(
+        layout.waveform,
+        layout.mode,
+        length,
+        layout.starts[rows],
+        layout.is_training[rows],
+        layout.known[rows],
+        layout.alphabet[rows],
+        None if layout.known_samples is None else layout.known_samples[rows],
+        layout.header,
+        Cells(data.rows[cells], data.columns[cells], data.alphabet[cells], data.order[: end.n_sent_bits]),
+    )
 
 
 def _cells_per_symbol(waveform: Waveform) -> int:
@@ -177,7 +216,7 @@ def _cells(rows: Ints, alphabet: Ints, order: Ints) -> Cells:
     )
 
 
-def _assemble(waveform: Waveform, mode: Mode, length: int, data_alphabet: Ints) -> Layout:
+def _assemble(waveform: Waveform, mode: Mode, data_alphabet: Ints) -> Layout:
     training, n_header = waveform.training, header_symbols(waveform)
     n_symbols = n_header + len(data_alphabet)
     repeats = np.maximum(np.arange(n_symbols) - n_header, 0) // training.every if training.every else 0
@@ -212,7 +251,7 @@ def _assemble(waveform: Waveform, mode: Mode, length: int, data_alphabet: Ints) 
     return Layout(
         waveform,
         mode,
-        length,
+        0,
         starts,
         is_training,
         known,

@@ -116,7 +116,8 @@ class Receiver:
 
     def _read_sent(self, recordings: Sequence[Complex]) -> list[Sent]:
         """Demodulate the user's own transmission, to have the bits of its bursts."""
-        reader, found = Receiver(replace(self.settings, estimators=(), decode_with=None, sent=())), []
+        rescue = self.settings.decode_with if self._guide is self._decoder else None  # the waveform's own is unusable
+        reader, found = Receiver(replace(self.settings, estimators=(), decode_with=rescue, sent=())), []
         for burst in (burst for samples in recordings for burst in reader.receive([Block(samples)])):
             if burst.observation and burst.psdu is not None and burst.fcs_ok is not False:
                 bits = decoding.decode_data(burst.observation, self._guide.run(burst.observation)).bits

@@ -178,6 +178,12 @@ def test_a_reference_scores_bursts_that_carry_no_check_sum(command, rng):
     assert [(burst["bit_errors"], burst["reference"]["origin"]) for burst in bursts] == [(0, "file")] * 2
 
 
+def test_decode_with_reads_the_reference_too_if_the_waveforms_own_choice_cannot(command):
+    command("tx --to u --waveform wifi:training.symbols=0,decode_with=lmmse --snr 40 --bursts 2")
+    bursts = command("rx u --decode-with pilot-wiener --reference u --jsonl -").bursts
+    assert [burst["fcs_ok"] for burst in bursts] == [True, True]
+
+
 def test_a_file_that_yields_nothing_gets_the_flag_that_would_work(command):
     command("tx --to a.cf32 --bursts 2 --snr 30")
     np.fromfile("a.cf32", np.complex64).conj().tofile("mirrored.cf32")
