@@ -17,7 +17,13 @@ def test_it_prints_a_figure_for_each_stream_and_stage(monkeypatch, capfd, tmp_pa
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     assert run(["bench", "stages", "speed", "--seconds", "0.1"]) == 0
     out = capfd.readouterr().out
-    for line in (r"54 Mb/s, saturated +[\d.]+ MS/s.* real time", "noise only", r"MB on 16 MB", r"beam\+em.* ms"):
+    for line in (
+        r"54 Mb/s, saturated +[\d.]+ MS/s.* real time",
+        "mixed frames",
+        "noise only",
+        r"MB on 16 MB",
+        r"beam\+em.* ms",
+    ):
         assert re.search(line, out)
     assert "sensitivity" not in out
     assert not list(tmp_path.iterdir())

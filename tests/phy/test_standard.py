@@ -43,10 +43,10 @@ def test_the_interleaver_follows_equations_15_and_16(width):
 
 
 @pytest.mark.parametrize("rate", [6, 9, 12, 18, 24, 36, 48, 54])
-@pytest.mark.parametrize("length", [1, 100, 4095])
-def test_a_frame_lasts_its_txtime(rate, length):
-    txtime_us = 16 + 4 + 4 * -(-(16 + 8 * length + 6) // (4 * rate))
-    assert layout_for(WIFI, WIFI.mode(rate), length).n_samples == 20 * txtime_us
+def test_a_frame_of_any_length_lasts_its_txtime(rate):
+    for length in range(1, 4096):
+        txtime_us = 16 + 4 + 4 * -(-(16 + 8 * length + 6) // (4 * rate))
+        assert layout_for(WIFI, WIFI.mode(rate), length).n_samples == 20 * txtime_us
 
 
 def test_the_fcs_gives_the_published_check_value():

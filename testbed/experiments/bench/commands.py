@@ -31,19 +31,21 @@ class Cost(NamedTuple):
 def speed(seconds: float) -> Iterator[Figure]:
     """`rx` on so many seconds of back-to-back bursts, and of noise, less its time on one piece."""
     n_pieces = max(round(seconds / PIECE_SECONDS), 2)
-    streams = {f"{rate} Mb/s, saturated": f"--rate {rate} --snr 30" for rate in RATES_MBPS}
+    send = f"testbed tx --length 1500 --cfo 50k --seconds {PIECE_SECONDS} --force"
+    streams = {f"{rate} Mb/s, saturated": f"{send} --rate {rate} --snr 30 --to" for rate in RATES_MBPS}
+    streams["mixed frames, saturated"] = f"{__package__}.traffic {PIECE_SECONDS}"
     with TemporaryDirectory(prefix="testbed-bench-") as name:
         piece, whole, results = (Path(name, file) for file in ("piece.cf32", "whole.cf32", "results.jsonl"))
         needed = 1.2 * n_pieces * PIECE_SECONDS * REAL_TIME_MSPS * 1e6 * SAMPLE_BYTES
         if needed > shutil.disk_usage(name).free:
             raise TestbedError(f"{piece.parent.parent} lacks {needed / 1e9:.1f} GB; lower --seconds, or set TMPDIR")
         peaks_mb = []
-        for what, flags in (streams | {"noise only": "--snr -100"}).items():
-            _run(f"tx --length 1500 --cfo 50k --seconds {PIECE_SECONDS} {flags} --force --to", piece)
+        for what, making in (streams | {"noise only": f"{send} --snr -100 --to"}).items():
+            _run(making, piece)
             samples = piece.read_bytes()
             with whole.open("wb") as file:
                 file.writelines([samples] * n_pieces)
-            short, long = (_fastest("rx --force", path, "--jsonl", results) for path in (piece, whole))
+            short, long = (_fastest("testbed rx --force", path, "--jsonl", results) for path in (piece, whole))
             with results.open() as lines:
                 if what in streams and not all(['"fcs_ok":true' in line for line in lines] or [False]):
                     raise TestbedError(f"bursts were lost at {what}, so its speed would mean nothing")
@@ -58,10 +60,10 @@ def speed(seconds: float) -> Iterator[Figure]:
 
 
 def start() -> Iterator[Figure]:
-    yield Figure("testbed --help", f"{_fastest('--help').wall_s:.2f} s")
+    yield Figure("testbed --help", f"{_fastest('testbed --help').wall_s:.2f} s")
     with TemporaryDirectory(prefix="testbed-bench-") as name:
-        _run("tx --snr 30 --to", Path(name, "small"))
-        yield Figure("rx of 10 bursts, compiled before", f"{_fastest('rx', Path(name, 'small')).wall_s:.2f} s")
+        _run("testbed tx --snr 30 --to", Path(name, "small"))
+        yield Figure("rx of 10 bursts, compiled before", f"{_fastest('testbed rx', Path(name, 'small')).wall_s:.2f} s")
 
 
 def _fastest(line: str, *more: Path | str) -> Cost:
@@ -69,9 +71,10 @@ def _fastest(line: str, *more: Path | str) -> Cost:
 
 
 def _run(line: str, *more: Path | str) -> Cost:
+    """`line` is a module and its arguments."""
     if not hasattr(os, "wait4"):
         raise TestbedError("this system does not tell what a process used; run `testbed bench stages sensitivity`")
-    command = [sys.executable, "-P", "-m", "testbed", *line.split(), *map(str, more)]
+    command = [sys.executable, "-P", "-m", *line.split(), *map(str, more)]
     began = time.perf_counter()
     with TemporaryFile("w+") as errors, subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=errors) as child:
         try:
@@ -83,6 +86,6 @@ def _run(line: str, *more: Path | str) -> Cost:
         if status:
             errors.seek(0)
             cause = (errors.read().splitlines() or ["it was killed"])[-1].removeprefix("testbed: ")
-            raise TestbedError(f"`testbed {line.split()[0]}` failed: {cause}")
+            raise TestbedError(f"`{' '.join(line.split()[:2])}` failed: {cause}")
     peak_bytes = used.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return Cost(wall_s, used.ru_utime + used.ru_stime, peak_bytes / 1e6)
