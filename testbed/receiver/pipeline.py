@@ -15,7 +15,7 @@ from testbed.receiver.buffer import SampleBuffer
 from testbed.receiver.express import Batch, Decoded
 
 THREADS = 2  # more would wait for the one that searches
-GROUP_BITS = 200_000  # less work is not worth waking a thread for
+GROUP_SAMPLES = 80_000  # less work is not worth waking a thread for
 
 
 class Heard(NamedTuple):
@@ -62,13 +62,13 @@ def decode_each(found: Iterator[Heard], buffer: SampleBuffer) -> Results:
 def decode_ahead(found: Iterator[Heard], buffer: SampleBuffer, executor: Executor) -> Results:
     """The same as `decode_each`, but it takes a few groups from `found` before it gives the first."""
     under_way: deque[Future[Group]] = deque()
-    waiting, n_bits = [], 0
+    waiting, n_samples = [], 0
     for heard in found:
         waiting.append(heard)
-        n_bits += heard.layout.n_framed_bits if heard.layout else 0
-        if n_bits >= GROUP_BITS:
+        n_samples += heard.layout.n_samples if heard.layout else 0
+        if n_samples >= GROUP_SAMPLES:
             under_way.append(executor.submit(Group(waiting, buffer).decode))
-            waiting, n_bits = [], 0
+            waiting, n_samples = [], 0
         if len(under_way) > THREADS + 1:
             yield from under_way.popleft().result().results()
     last = Group(waiting, buffer).decode()

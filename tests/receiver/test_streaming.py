@@ -110,9 +110,9 @@ def test_a_burst_too_spoilt_to_show_its_number_is_failed_and_not_missed(rng):
     assert ([burst.number for burst in bursts], counts.fcs_failed, counts.missed) == ([0, None, 2], 1, 0)
 
 
-@pytest.mark.parametrize("group_bits", [1, 5000, 10**9])
+@pytest.mark.parametrize("group_samples", [1, 5000, 10**9])
 @pytest.mark.parametrize("block", [3000, 1 << 20])
-def test_decoding_ahead_in_other_threads_changes_nothing(group_bits, block, monkeypatch, rng):
+def test_decoding_ahead_in_other_threads_changes_nothing(group_samples, block, monkeypatch, rng):
     _, bad_header = numbered_burst(WIFI, 0, length=100)
     bad_header[320:400] *= -1
     _, overlapped = numbered_burst(WIFI, 0, length=1000)
@@ -125,7 +125,7 @@ def test_decoding_ahead_in_other_threads_changes_nothing(group_bits, block, monk
         bursts, counts = receive(WIFI, samples, block)
         return [(burst.start, burst.psdu, burst.evm_db, burst.bit_errors) for burst in bursts], counts
 
-    monkeypatch.setattr("testbed.receiver.pipeline.GROUP_BITS", group_bits)
+    monkeypatch.setattr("testbed.receiver.pipeline.GROUP_SAMPLES", group_samples)
     bursts, counts = heard(10**9)
     assert counts.fcs_failed > 1 and counts.cut == 1 and counts.detected > counts.header_ok + 1
     assert heard(0) == (bursts, counts)
