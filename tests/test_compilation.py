@@ -1,12 +1,14 @@
 """Kernels are compiled once, and again when they must be."""
 
+import math
 import os
 import subprocess
 import sys
 
+import numba
 import pytest
 
-from testbed.common.jit import COMPILING, NO_CACHE
+from testbed.common.jit import COMPILING, NO_CACHE, OPTIONS, is_finite
 
 INNER = "from testbed.common.jit import {0}\n@{0}\ndef inner(): return {1}\n"
 OUTER = """
@@ -40,6 +42,11 @@ def test_only_a_first_run_compiles_until_an_imported_kernel_changes(decorator, t
     assert run(tmp_path) == (2, [])
     write(tmp_path, 10, decorator)
     assert run(tmp_path) == (11, [COMPILING])
+
+
+def test_a_sum_that_is_not_finite_shows_despite_fast_math():
+    check = numba.njit(**OPTIONS)(lambda a, b, c: is_finite(a + b + c))
+    assert [check(1.0, value, 2.0) for value in (1e300, math.nan, math.inf, -math.inf)] == [True, False, False, False]
 
 
 def test_a_read_only_installation_caches_in_the_users_folder_or_says_why_not(tmp_path):

@@ -5,6 +5,7 @@ The cache lies beside the source or, where that is read-only, in the user's cach
 
 import inspect
 import logging
+import math
 import zlib
 from collections.abc import Callable
 from functools import cache
@@ -12,12 +13,13 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import event, serialize
 from numba.extending import is_jitted, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# All of fast-math but the promise that no value is NaN or infinite.
+# All of fast-math but the promise that no value is NaN or infinite. It still folds math.isfinite(a + b) to True,
+# so kernels use `is_finite`.
 FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
 OPTIONS: dict[str, Any] = {"fastmath": FAST_MATH, "error_model": "numpy"}
 COMPILING = "compiling signal processing for this machine; later runs skip this"
@@ -25,7 +27,10 @@ NO_CACHE = "no folder is writable for compiled code, so every run compiles again
 
 
 def kernel(function: Function) -> Function:
-    """Compile `function` at its first call. It releases the GIL, and division by zero gives inf or NaN."""
+    """Compile `function` at its first call. It releases the GIL, and division by zero gives inf or NaN.
+
+    It must not return a NamedTuple to Python: a Ctrl-C that comes while numba builds one crashes the process.
+    """
     function.__qualname__ += _imports_digest(function)
     try:
         return cast(Function, numba.njit(cache=True, nogil=True, **OPTIONS)(function))
@@ -78,3 +83,13 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 
 
 event.register("numba:compile", _Announcer())
+
+# Numba calls this Python function for each array that a kernel returns, and turns a Ctrl-C there into a SystemError.
+# Behind the cache, which is C, no Python runs.
+if hasattr(serialize, "_numba_unpickle"):
+    serialize._numba_unpickle = cache(serialize._numba_unpickle)
+
+
+@glue
+def is_finite(value: float) -> bool:
+    return abs(value) < math.inf

@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from testbed.channel.air import Air, AirStream
 from testbed.common.errors import UsageError
 from testbed.estimators.chain import parse_estimator
 from testbed.iq.pluto.faults import Report, report_to_stderr
@@ -163,12 +164,13 @@ class Reception:
 
 
 def _rehearse(listening: Listening) -> None:
-    """Receive a good and a spoilt burst of our own, so that compiled code is loaded before samples start to queue."""
+    """Receive bursts of our own that take each path, so that compiled code is loaded before samples start to queue."""
     with suppress(UsageError):  # a socket's sender has yet to name the waveform that the flags are meant for
         waveform = listening.load_waveform()
         good = np.concatenate(list(Transmitter(Sending(waveform)).blocks(1)))
         spoilt = np.where(np.arange(len(good)) < 0.75 * len(good), good, good.conj())
+        stretched = AirStream(Air(clock_ppm=150), waveform.sample_rate_hz).carry(good)  # it must be resampled
         settings = ReceiverSettings(waveform, estimators=listening.estimators, decode_with=listening.decode_with)
         receiver = Receiver(settings)
-        receiver.feed(Block(np.concatenate([good, spoilt])))
+        receiver.feed(Block(np.concatenate([good, spoilt, stretched])))
         receiver.flush()

@@ -111,12 +111,12 @@ def layout_for(waveform: Waveform, mode: Mode, length: int) -> Layout:
         raise UsageError(f"a 'length' of {length} does not fit the header; give at most {MAX_HEADER_LENGTH} bytes")
     n_coded = framing.framed_bits(waveform, length) * waveform.code.outputs
     most = MAX_BURST_SAMPLES // waveform.symbol_samples
-    count = min(32, most)
-    while count < most * 2 and n_coded <= MAX_CODED_BITS:
-        longer, ends = _long_layout(waveform, mode, min(count, most))
-        if ends[-1].next_place >= n_coded:
-            return _shortened(longer, length, ends[bisect_left(ends, n_coded, key=lambda end: end.next_place)])
-        count *= 2
+    # Real traffic changes length too often to build a layout for each. Without a header there is only one.
+    covered = 1 << int(length).bit_length() if waveform.header else length
+    if n_coded <= MAX_CODED_BITS:
+        longer, ends = _layout_covering(waveform, mode, covered)
+        if (last := bisect_left(ends, n_coded, key=lambda end: end.next_place)) < len(ends):
+            return _shortened(longer, length, ends[last])
     raise UsageError(f"a 'length' of {length} bytes needs over {most} symbols, the most in a burst; give less")
 
 
@@ -136,9 +136,13 @@ class _End(NamedTuple):
 
 
 @lru_cache(64)
-def _long_layout(waveform: Waveform, mode: Mode, n_symbols: int) -> tuple[Layout, list[_End]]:
-    """Every shorter burst's layout is the start of this one. Real traffic changes length too often to build each."""
-    alphabet = _data_alphabet(waveform, mode, n_symbols)
+def _layout_covering(waveform: Waveform, mode: Mode, length: int) -> tuple[Layout, list[_End]]:
+    """Room for `length` bytes, or the most that a burst has. Every shorter burst's layout is the start of this one."""
+    n_coded = framing.framed_bits(waveform, length) * waveform.code.outputs
+    needed = int(np.searchsorted(_kept(waveform, mode, n_coded), n_coded))
+    most = MAX_BURST_SAMPLES // waveform.symbol_samples
+    alphabet = _data_alphabet(waveform, mode, min(needed // _cells_per_symbol(waveform) + 1, most))
+    alphabet = alphabet[: np.searchsorted(np.cumsum(_bits_per_symbol(alphabet)), needed) + 1]
     layout = _assemble(waveform, mode, alphabet)
     n_rows = np.flatnonzero(~layout.is_training)[header_symbols(waveform) :] + 1
     n_cells, n_bits = np.cumsum(np.sum(alphabet >= 0, axis=1)), np.cumsum(_bits_per_symbol(alphabet))

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from testbed.common.arrays import Bits, Complex, Ints, Real
-from testbed.common.jit import glue, kernel
+from testbed.common.arrays import Complex, Ints, Real
+from testbed.common.jit import glue, is_finite, kernel
 from testbed.estimators.chain import Chain
 from testbed.estimators.delay_profiles import Bank
 from testbed.estimators.least_squares import least_squares
@@ -79,10 +79,11 @@ class Batch:
     def results(self, buffer: SampleBuffer) -> list[Decoded | None]:
         """After `decode`. None stands for a burst that needs other steps."""
         layout = self._layout
-        return [
-            (Synchroniser(layout, buffer, lock, tracked), checked_frame(layout, *frame)) if is_done else None
-            for lock, (is_done, tracked, frame) in zip(self._locks, self._results, strict=True)
-        ]
+        results: list[Decoded | None] = []
+        for lock, (is_done, drift, fit, rest, frame) in zip(self._locks, self._results, strict=True):
+            synchroniser = Synchroniser(layout, buffer, lock, Tracked(Fit(Drift(*drift), *fit), *rest))
+            results.append((synchroniser, checked_frame(layout, *frame)) if is_done else None)
+        return results
 
 
 @lru_cache(16)
@@ -116,10 +117,11 @@ _LOCK = np.dtype(list(Lock.__annotations__.items()))
 
 
 @kernel
-def _decode(
-    samples: Complex, origin: int, locks: Any, plan: Plan
-) -> list[tuple[bool, Tracked, tuple[Bits, Bits, float]]]:
-    """For each record of `locks`, whether it is done, and if so its results. `samples` begin at index `origin`."""
+def _decode(samples: Complex, origin: int, locks: Any, plan: Plan) -> list[tuple[Any, ...]]:
+    """For each record of `locks`: whether it is done, its Tracked as plain tuples, and what `decode_cells` gives.
+
+    `samples` begin at index `origin`.
+    """
     results, numerology = [], plan.numerology
     for row in locks:
         lock = Lock(
@@ -130,8 +132,9 @@ def _decode(
         values, error_var = least_squares(grid[:n_training], plan.known[:n_training], noise_var)
         response = filter_block(values, error_var, 2 * math.pi / numerology.size, plan.bank)[0].astype(np.complex64)
         cells, weights = divide(grid, response.reshape(1, -1), plan.amplitudes, noise_var, plan.rows, plan.columns)
-        is_done = is_done and math.isfinite(mean_power(response, 0j))
-        results.append((is_done, tracked, decode_cells(cells, weights, plan.coding)))
+        is_done = is_done and is_finite(mean_power(response, 0j))
+        frame = decode_cells(cells, weights, plan.coding)
+        results.append((is_done, tracked.fit.drift[:], tracked.fit[1:], tracked[1:], frame))
     return results
 
 

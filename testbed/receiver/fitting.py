@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real
-from testbed.common.jit import glue, kernel
+from testbed.common.jit import glue, is_finite, kernel
 from testbed.phy.layout import Layout
 from testbed.phy.waveform import Waveform
 from testbed.receiver.acquisition import Lock
@@ -59,7 +59,7 @@ def refit(
         (CLOCK_STD * per_stretch) ** 2,
     )
     turn, slope, wander, noise_var, n_pairs = fit_drift(grid, sent, columns, carriers, times, before.noise_var, prior)
-    is_finite = math.isfinite(turn + slope + noise_var)
+    is_sound = is_finite(turn + slope + noise_var)
     stretch = min(max(drift.stretch + slope / per_stretch, -LARGEST_STRETCH), LARGEST_STRETCH)
     if n_pairs < 2 * PREAMBLE_PAIRS:
         noise_var = (noise_var * n_pairs + before.noise_var * PREAMBLE_PAIRS) / (n_pairs + PREAMBLE_PAIRS)
@@ -68,7 +68,7 @@ def refit(
         max(noise_var, 1e-10 * lock.power) if len(times) == len(grid) else before.noise_var,
         n_pairs > 0 and abs(stretch) < LARGEST_STRETCH,
     )
-    return is_finite, after, wander
+    return is_sound, after, wander
 
 
 @glue

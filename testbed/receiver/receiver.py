@@ -209,7 +209,7 @@ class Receiver:
             kind=kind,
             rate_mbps=layout.mode.rate_mbps,
             length=layout.length,
-            snr_db=decibels(max(power / noise_var - 1, 1e-2)),
+            snr_db=decibels(max(power / max(noise_var, 1e-300) - 1, 1e-2)),
             cfo_hz=turn / (2 * math.pi) * self._waveform.bandwidth_hz,
             level_dbfs=decibels(power),
         )

@@ -1,5 +1,7 @@
 """The one compiled call for usual bursts, against the same steps taken one by one."""
 
+import sys
+
 import numpy as np
 import pytest
 from over_the_air import receive, send
@@ -53,6 +55,38 @@ def test_usual_bursts_come_out_the_same(name, rate, length, both_ways):
     sent, samples = send(waveform, 4, rate, length, **OFFICE)
     bursts, n_handed_back = both_ways(waveform, samples, rate_mbps=rate, length=length)
     assert ([burst.psdu for burst in bursts], n_handed_back) == (sent, 0)
+
+
+@pytest.mark.parametrize("air", [{"snr_db": 15, "clock_ppm": 40}, {"snr_db": 25, "phase_noise_hz": 300}])
+def test_windows_that_slip_and_a_phase_that_wanders_come_out_the_same(air, both_ways):
+    sent, samples = send(WIFI, 4, 6, 1400, **air)
+    bursts, n_handed_back = both_ways(WIFI, samples)
+    assert ([burst.psdu for burst in bursts], n_handed_back) == (sent, 0)
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+@pytest.mark.parametrize("wild", [np.nan, np.inf])
+def test_a_wild_sample_fails_its_frame_and_leaves_the_drift_finite(wild):
+    _, samples = send(WIFI, 1, 6, 2000, snr_db=30)
+    samples[2040] = wild
+    (burst,), _ = receive(WIFI, samples)
+    assert burst.fcs_ok is False and np.isfinite(burst.cfo_hz)
+
+
+def test_no_python_runs_within_the_call_where_ctrl_c_would_crash_it(monkeypatch):
+    samples, decode, called = send(WIFI, 1, snr_db=30)[1], express._decode, []
+    receive(WIFI, samples)
+
+    def watched(*given):
+        sys.setprofile(lambda frame, event, _: event == "call" and called.append(frame.f_code.co_name))
+        try:
+            return decode(*given)
+        finally:
+            sys.setprofile(None)
+
+    monkeypatch.setattr(express, "_decode", watched)
+    receive(WIFI, samples)
+    assert called == ["_decode"]
 
 
 def test_frames_that_fail_or_need_a_second_try_come_out_the_same(both_ways):
