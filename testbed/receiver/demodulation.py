@@ -88,7 +88,7 @@ def demodulate_rows(received: Complex, starts: Ints, numerology: Numerology, dri
     ramp, window = np.empty(size + fold, np.complex64), np.empty(size + fold, np.complex64)
     for index in range(size + fold):
         ramp[index] = phasor(-turn * index) * np.float32(size**-0.5)
-    lanes = min(len(starts), BATCH_ROWS)
+    lanes = min(-(-len(starts) // 8) * 8, BATCH_ROWS)  # whole vectors
     real, imag = np.zeros((size, lanes), np.float32), np.zeros((size, lanes), np.float32)
     grid, slopes = np.empty((len(starts), len(outputs)), np.complex64), np.empty(len(starts))
     for batch in range(0, len(starts), lanes):
