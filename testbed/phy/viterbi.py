@@ -38,6 +38,14 @@ def _sent_pair(memory: int, register: int, is_backwards: bool) -> int:
     return 2 * first + second
 
 
+def _impulse(memory: int) -> int:
+    """The pairs that a single one sends, the first lowest."""
+    return sum(_sent_pair(memory, 1 << age, False) << 2 * age for age in range(memory + 1))
+
+
+_IMPULSES = np.array([_impulse(memory) if memory in GENERATORS else 0 for memory in range(7)])
+
+
 def _emit_search(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     memory, n_steps = signature.args[0].literal_value, arguments[4]
     states, half = range(1 << memory), 1 << memory - 1
@@ -107,6 +115,9 @@ def viterbi(soft: Ints, memory: int, n_bits: int) -> Bits:
     middle, n_states = n_bits // 2, 1 << memory
     if n_bits % 2 or middle < memory or len(soft) < 2 * n_bits:
         raise ValueError("needs an even number of bits, twice the code's memory or more, and two soft bits for each")
+    bits = np.zeros(memory + n_bits, np.uint8)  # after the zeros that the encoder starts with
+    if _read_off(soft, _IMPULSES[memory], bits[memory:]):
+        return bits[memory:].copy()
     branches, metrics = _branch_metrics(soft, n_bits), np.empty((2, n_states), np.int16)
     tags = np.empty((middle // BLOCK_STEPS, 2, n_states), np.uint8)
     if memory == 6:
@@ -120,7 +131,7 @@ def viterbi(soft: Ints, memory: int, n_bits: int) -> Bits:
         total = (metrics[0, state] >> BLOCK_STEPS) + (metrics[1, mirrored] >> BLOCK_STEPS)
         if total > best:
             best, early, late = total, state, mirrored
-    bits = np.zeros(memory + n_bits, np.uint8)  # after the zeros that the encoder starts with
+    bits[:] = 0
     for age in range(memory):
         bits[middle + age] = late >> age & 1
     for count in range(len(tags)):
@@ -131,6 +142,21 @@ def viterbi(soft: Ints, memory: int, n_bits: int) -> Bits:
             bits[np.uint64(middle + memory + reach + age)] = newer >> age & 1
         early, late = (early | older << memory) >> BLOCK_STEPS, (late | newer << memory) >> BLOCK_STEPS
     return bits[memory:].copy()
+
+
+@kernel
+def _read_off(soft: Ints, impulse: int, bits: Bits) -> bool:
+    """Whether the signs of `soft` already spell a codeword, which no path can beat. If so `bits` is then its input."""
+    owed = 0  # what the inputs so far add to the coming pairs, the next one lowest
+    for step in range(len(bits)):
+        first, second = soft[2 * step], soft[2 * step + 1]
+        heard = 2 * (first != 0) + (second != 0)
+        flipped = (owed ^ (2 * (first > 0) + (second > 0))) & heard  # a one flips both outputs, a zero neither
+        if flipped * (flipped - heard):
+            return False
+        bits[step] = flipped != 0
+        owed = (owed ^ impulse if flipped else owed) >> 2
+    return owed == 0
 
 
 @kernel

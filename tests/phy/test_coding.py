@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from testbed.phy.coding import CODES
+from testbed.phy import viterbi
+from testbed.phy.coding import CODES, PUNCTURING, kept_positions
 from testbed.phy.constellations import CONSTELLATIONS, SOFT_LIMIT, map_bits, nearest_points, soft_bits
 from testbed.phy.framing import crc24
 
@@ -65,6 +66,20 @@ def test_viterbi_keeps_to_state_zero_at_both_ends_when_any_other_fits_perfectly(
         codeword = plain_encode(code, np.r_[outside, np.zeros(n_bits - code.memory, int), outside])[2 * code.memory :]
         for sign in (1, -1):
             assert_a_best_path(code, (sign * SOFT_LIMIT * (2 * codeword - 1)).astype(np.int16))
+
+
+@pytest.mark.parametrize("name", ["k7", "k5"])
+@pytest.mark.parametrize("code_rate", PUNCTURING)
+def test_a_clean_codeword_is_read_off_and_one_wrong_bit_anywhere_is_searched_for(name, code_rate, rng):
+    code, n_bits = CODES[name], 60
+    bits = np.r_[rng.integers(0, 2, n_bits - code.memory), np.zeros(code.memory, int)]
+    kept = kept_positions(code_rate, 2 * n_bits, False)
+    kept, soft = kept[kept < 2 * n_bits], np.zeros(2 * n_bits, np.int16)
+    soft[kept] = SOFT_LIMIT * (2 * plain_encode(code, bits)[kept] - 1)
+    read = np.zeros(n_bits, np.uint8)
+    assert viterbi._read_off(soft, viterbi._IMPULSES[code.memory], read) and np.array_equal(read, bits)
+    for place in kept:
+        assert np.array_equal(code.decode(np.where(np.arange(len(soft)) == place, -soft, soft), n_bits), bits)
 
 
 @pytest.mark.parametrize("constellation", CONSTELLATIONS, ids=lambda constellation: constellation.name)

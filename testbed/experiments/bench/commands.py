@@ -33,6 +33,7 @@ def speed(seconds: float) -> Iterator[Figure]:
     n_pieces = max(round(seconds / PIECE_SECONDS), 2)
     send = f"testbed tx --length 1500 --cfo 50k --seconds {PIECE_SECONDS} --force"
     streams = {f"{rate} Mb/s, saturated": f"{send} --rate {rate} --snr 30 --to" for rate in RATES_MBPS}
+    streams["54 Mb/s at 22 dB, saturated"] = f"{send} --rate 54 --snr 22 --to"  # no frame without bits to correct
     streams["mixed frames, saturated"] = f"{__package__}.traffic {PIECE_SECONDS}"
     with TemporaryDirectory(prefix="testbed-bench-") as name:
         piece, whole, results = (Path(name, file) for file in ("piece.cf32", "whole.cf32", "results.jsonl"))
