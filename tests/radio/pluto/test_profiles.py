@@ -13,7 +13,7 @@ from testbed.radio.pluto.settings import RadioSettings, load_profile, offset_war
 from testbed.radio.pluto.sink import PlutoSink
 from testbed.radio.pluto.source import PlutoSource
 
-CONFIGS = Path(__file__).parents[2] / "firmware_configs"
+CONFIGS = Path(__file__).parents[3] / "firmware_configs"
 PROFILES = sorted((CONFIGS / "profiles").glob("*.toml"))
 TEXT = """# 2,4 GHz im Hörsaal
 version = 1

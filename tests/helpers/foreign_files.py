@@ -5,7 +5,7 @@ import struct
 import tarfile
 from pathlib import Path
 
-FOREIGN = Path(__file__).parent / "files" / "foreign"  # written by Octave 7.3 and GNU Radio 3.10 themselves
+FOREIGN = Path(__file__).parents[1] / "iq" / "foreign"  # written by Octave 7.3 and GNU Radio 3.10 themselves
 
 
 def write_wv(path, counts, rate_hz, tags=b""):
