@@ -21,6 +21,7 @@ Screenshot = Annotated[
     Path | None, option("--screenshot", "PNG", "Save the window once results are on it, and exit. Needs no display.")
 ]
 Theme = Annotated[str | None, option("--theme", "dark|light", "Default: the one last used.")]
+Layout = Annotated[str | None, option("--layout", "compare|signal|link", "Default: the one last used.")]
 RecordFolder = Annotated[Path | None, option("--record-folder", "DIR", "Where Record writes; default: here.")]
 
 
@@ -58,6 +59,7 @@ def dashboard(
     no_truth: options.NoTruth = False,
     record_folder: RecordFolder = None,
     theme: Theme = None,
+    layout: Layout = None,
     seconds: Annotated[float | None, option("--seconds", "S", "Close after showing results for so long.")] = None,
     screenshot: Screenshot = None,
     force: options.Force = False,
@@ -73,7 +75,7 @@ def dashboard(
     from testbed.link.rx_settings import RxSettings
     from testbed.phy.mac import parse_station
 
-    check_window_flags(seconds, screenshot, force, theme, record_folder)
+    check_window_flags(seconds, screenshot, force, theme, layout, record_folder)
     rx_settings = options.rx_settings(
         source or "",
         waveform=waveform,
@@ -120,7 +122,7 @@ def dashboard(
     if not screenshot and (reason := why_no_display()):
         raise TestbedError(f"there is no display ({reason}); --screenshot PNG needs none")
 
-    window = make_window(screenshot is not None, theme, record_folder)
+    window = make_window(screenshot is not None, theme, layout, record_folder)
     from testbed.dashboard.screenshot import Results
 
     if connect:
@@ -137,13 +139,20 @@ def dashboard(
 
 
 def check_window_flags(
-    seconds: float | None, screenshot: Path | None, force: bool, theme: str | None, record_folder: Path | None
+    seconds: float | None,
+    screenshot: Path | None,
+    force: bool,
+    theme: str | None,
+    layout: str | None,
+    record_folder: Path | None,
 ) -> None:
     from testbed.iq.outputs import check_output
 
     options.check_seconds(seconds)
     if theme not in (None, "dark", "light"):
         raise UsageError(f"--theme is dark or light, not {theme!r}")
+    if layout not in (None, "compare", "signal", "link"):
+        raise UsageError(f"--layout is compare, signal or link, not {layout!r}")
     if record_folder and not record_folder.is_dir():
         raise UsageError(f"--record-folder {record_folder} is not a folder; make it first")
     if screenshot:
@@ -152,7 +161,7 @@ def check_window_flags(
         check_output(screenshot, force)
 
 
-def make_window(unwatched: bool, theme: str | None, record_folder: Path | None) -> "Window":
+def make_window(unwatched: bool, theme: str | None, layout: str | None, record_folder: Path | None) -> "Window":
     """One that is `unwatched` needs no display, and neither uses nor changes the saved layout."""
     from testbed.dashboard.application import start_qt
 
@@ -164,4 +173,6 @@ def make_window(unwatched: bool, theme: str | None, record_folder: Path | None) 
     window.asks = not unwatched
     if theme:
         window.set_theme(THEMES[theme])
+    if layout:
+        window.workspace.show_layout(layout)
     return window

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from testbed.cli import options
-from testbed.cli.dashboard import RecordFolder, Screenshot, Theme, check_window_flags, make_window
+from testbed.cli.dashboard import Layout, RecordFolder, Screenshot, Theme, check_window_flags, make_window
 from testbed.cli.options import option
 from testbed.cli.signals import stopping
 from testbed.common.errors import UsageError
@@ -39,6 +39,7 @@ def demo(
     ] = None,
     no_truth: options.NoTruth = False,
     theme: Theme = None,
+    layout: Layout = None,
     record_folder: RecordFolder = None,
     force: options.Force = False,
 ) -> None:
@@ -50,7 +51,7 @@ def demo(
     from testbed.link.remote.controls import SetEstimators
     from testbed.link.simulation import SimulatedTransmitter, Simulation
 
-    check_window_flags(seconds, screenshot, force, theme, record_folder)
+    check_window_flags(seconds, screenshot, force, theme, layout, record_folder)
     chosen = SetEstimators(tuple(dict.fromkeys(estimators or ESTIMATORS))).estimators
     for text in estimators or ():
         parse_estimator(text)
@@ -76,7 +77,7 @@ def demo(
         if not screenshot and (reason := why_no_display()):
             screenshot = _unused_name()
             display.note(f"there is no display ({reason}), so the scores are printed and the dashboard is saved")
-        window = make_window(screenshot is not None, theme, record_folder)
+        window = make_window(screenshot is not None, theme, layout, record_folder)
         from testbed.dashboard.screenshot import Results
 
         window.simulate(DemoScene("", "", simulation, chosen), use_truth=not no_truth)

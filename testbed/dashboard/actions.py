@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 
 from PyQt5.QtGui import QKeySequence
-from PyQt5.QtWidgets import QAction, QMenu, QMenuBar, QWidget
+from PyQt5.QtWidgets import QAction, QActionGroup, QMenu, QMenuBar, QWidget
 
 from testbed.dashboard.demo_scenes import FREE_LINK, SCENES
+from testbed.dashboard.layouts import LAYOUTS
 from testbed.dashboard.theme import Theme
 from testbed.dashboard.widgets import icon
 
@@ -49,6 +50,13 @@ class Actions:
         self.loop = self._make("Loop", "L", "loop", checkable=True)
         self.replay = self.play, self.previous, self.next, self.first, self.last, self.slower, self.faster, self.loop
 
+        self.layouts: dict[str, QAction] = {}
+        group = QActionGroup(window)
+        for number, (name, layout) in enumerate(LAYOUTS.items(), 2):
+            action = self.layouts[name] = self._make(f"{name.capitalize()} layout", f"F{number}", checkable=True)
+            action.setIconText(name.capitalize())
+            action.setToolTip(f"{layout.purpose} (F{number})")
+            group.addAction(action)
         self.theme = self._make("Light or dark", "T", "theme")
         self.full_screen = self._make("Full screen", "F11")
         self.reset_axes = self._make("Fit all axes", "0")
@@ -63,7 +71,7 @@ class Actions:
             "&File": (*sources, None, self.export, None, self.quit),
             "&Receiver": (self.add, self.record, self.freeze),
             "Re&play": self.replay,
-            "&View": (*looks, None, *panels),
+            "&View": (*self.layouts.values(), None, *looks, None, *panels),
             "&Scenes": self.scenes,
             "&Transmit": (self.transmit, self.stop_transmitting),
             "&Help": (self.explain, self.keys, self.about),

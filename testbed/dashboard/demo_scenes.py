@@ -65,7 +65,7 @@ WALKING = DemoScene(
 LONG_CHANNEL = DemoScene(
     "A channel longer than the guard",
     "Echoes of up to 1.76 µs outlast the guard of 0.8 µs, so each symbol disturbs the next and the EVM stays above "
-    "−28 dB at an SNR of 40 dB; the Link panel counts that as noise. With the short channel hiperlan2-a, the EVM "
+    "−28 dB at an SNR of 40 dB; the measured SNR counts that as noise. With the short channel hiperlan2-a, the EVM "
     "gains over 10 dB.",
     Simulation(length=500, channel="hiperlan2-e", speed_mps=0, snr_db=40),
     ("ls", "ls-dft", "lmmse+em"),

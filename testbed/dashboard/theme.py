@@ -69,7 +69,7 @@ _STYLE = Template("""
 QMainWindow::separator { background: $window; width: 6px; height: 6px; }
 QMainWindow::separator:hover { background: $line; }
 QMenuBar { background: $window; color: $muted; }
-QMenuBar::item { padding: 4px 8px; border-radius: 4px; }
+QMenuBar::item { padding: 4px 5px; border-radius: 4px; }
 QMenuBar::item:selected, QMenu::item:selected { background: $raised; color: $text; }
 QMenu { background: $panel; border: 1px solid $line; }
 QMenu::item:disabled { color: $reference; }

@@ -106,6 +106,8 @@ class Window(QMainWindow):
     def simulate(self, scene: DemoScene, use_truth: bool = True) -> None:
         """Set the simulated link to this scene, starting both its ends if they do not run yet."""
         address = self.steering.start(scene)
+        if scene.text and self.workspace.layout_name != "compare":  # whose panels the text speaks of
+            self.workspace.show_layout("compare")
         self.workspace.docks["impulse"].raise_()  # over the panel that an earlier scene's tracker brought up
         connection = self.connection
         is_up = connection and connection.name == address and connection.state in ("running", "busy")
@@ -177,7 +179,7 @@ class Window(QMainWindow):
         self.on_air.stop()
         if self._settings is not None:
             self._settings.setValue("geometry", self.saveGeometry())
-            self._settings.setValue("layout", self.workspace.saved_layout())
+            self.workspace.save(self._settings)
             self._settings.setValue("theme", self.scene.theme.name)
             self.habits.save(self._settings)
             self._settings.sync()
@@ -193,8 +195,9 @@ class Window(QMainWindow):
             self.setWindowState(Qt.WindowState.WindowMaximized)
         if isinstance(saved.get("geometry"), QByteArray):
             self.restoreGeometry(saved["geometry"])
-        if isinstance(saved.get("layout"), QByteArray):
-            self.workspace.restore_layout(saved["layout"])
+        if self._settings is not None:
+            self.workspace.recall(self._settings)
+        self.commands.layouts[self.workspace.layout_name].setChecked(True)
 
     def _wire_actions(self) -> None:
         actions, scene = self.commands, self.scene
@@ -222,10 +225,14 @@ class Window(QMainWindow):
             actions.keys: lambda: help.list_keys(self),
             actions.about: lambda: help.tell_about(self),
             **{action: partial(self.simulate, chosen) for action, chosen in actions.scenes.items()},
+            **{action: partial(self.workspace.show_layout, name) for name, action in actions.layouts.items()},
         }
         for action, deed in deeds.items():
             action.triggered.connect(lambda _, deed=deed: deed())
         self.workspace.export_asked.connect(self._export_panel)
+        for dock in self.workspace.docks.values():
+            dock.panel.asked.connect(self.send)
+        self.workspace.layout_shown.connect(lambda name: actions.layouts[name].setChecked(True))
 
     def _connect(self, connection: Connection | None) -> None:
         if self.connection:

@@ -1,38 +1,25 @@
 """The panels in their docks: which are where, and when each is redrawn."""
 
 import time
+import zlib
 from itertools import accumulate, pairwise
 
-from PyQt5.QtCore import QByteArray, QEvent, QObject, Qt, pyqtSignal
+from PyQt5.QtCore import QByteArray, QEvent, QObject, QSettings, Qt, pyqtSignal
 from PyQt5.QtWidgets import QAction, QDockWidget, QFrame, QMainWindow, QMenu, QTabWidget, QToolButton
 
 from testbed.dashboard.export import FORMATS
-from testbed.dashboard.panels.constellations import ConstellationsPanel
-from testbed.dashboard.panels.impulse import ImpulsePanel
-from testbed.dashboard.panels.link import LinkPanel
-from testbed.dashboard.panels.magnitude import MagnitudePanel
-from testbed.dashboard.panels.nmse import NmsePanel
+from testbed.dashboard.layouts import LAYOUTS
 from testbed.dashboard.panels.panel import Panel
-from testbed.dashboard.panels.phase import PhasePanel
-from testbed.dashboard.panels.scores import ScoresPanel
-from testbed.dashboard.panels.spectrum import SpectrumPanel
 from testbed.dashboard.panels.trace import TracePanel
-from testbed.dashboard.panels.waterfall import WaterfallPanel
 from testbed.dashboard.scene import Scene
 from testbed.dashboard.theme import Theme
 from testbed.dashboard.widgets import Label, button, icon, row, tip
 
-LAYOUT_VERSION = 1  # raise it when a panel comes or goes; layouts that were saved before then give way to the default
-ENLARGING_KEYS = "123456789B"
+# An arrangement that was saved under other default layouts gives way to the present ones.
+LAYOUTS_VERSION = zlib.crc32(repr(LAYOUTS).encode()) >> 1
+ENLARGING_KEYS = "123456789"
 GAP = 6  # between docks, as in the style sheet
 SLOW_PANELS_AT_ONCE = 2  # so that their redraws fall into different frames
-
-# The default layout: each row's height, and its panels with their widths. The trace lies behind the impulse response.
-ROWS: tuple[tuple[int, dict[type[Panel], int]], ...] = (
-    (34, {MagnitudePanel: 36, PhasePanel: 30, ScoresPanel: 34}),
-    (32, {ConstellationsPanel: 66, NmsePanel: 34}),
-    (34, {WaterfallPanel: 22, ImpulsePanel: 26, SpectrumPanel: 18, LinkPanel: 34}),
-)
 
 
 class Dock(QDockWidget):
@@ -80,6 +67,7 @@ class Dock(QDockWidget):
 
 class Workspace(QMainWindow):
     export_asked = pyqtSignal(Panel, str)  # and the file's suffix
+    layout_shown = pyqtSignal(str)
 
     def __init__(self, scene: Scene) -> None:
         super().__init__()
@@ -87,15 +75,15 @@ class Workspace(QMainWindow):
         self.setDockOptions(QMainWindow.AllowNestedDocks | QMainWindow.AllowTabbedDocks)
         self.setTabPosition(Qt.DockWidgetArea.AllDockWidgetAreas, QTabWidget.South)
         self._scene = scene
-        kinds: list[type[Panel]] = [*(kind for _, widths in ROWS for kind in widths), TracePanel]
+        kinds = dict.fromkeys(kind for layout in LAYOUTS.values() for kind in layout.panels)
         self.docks = {kind.key: Dock(kind()) for kind in kinds}
-        self._all_panels: QByteArray | None = None  # the layout to go back to, while one panel is enlarged
+        self.layout_name = next(iter(LAYOUTS))
+        self._arrangements: dict[str, QByteArray] = {}  # of each layout, as the user left it
+        self._all_panels: QByteArray | None = None  # the arrangement to go back to, while one panel is enlarged
         self._known: set[str] = set()  # the running estimators that have given an estimate
         self._is_unsized = True
-        for key, dock in zip(ENLARGING_KEYS, self.docks.values(), strict=True):
+        for dock in self.docks.values():
             dock.enlarge.triggered.connect(lambda _, dock=dock: self._enlarge(dock))
-            dock.enlarge.setShortcut(key)
-            dock.enlarge.setToolTip(f"{dock.enlarge.text()} ({key})")
             self.addAction(dock.enlarge)
             for suffix, action in dock.exports.items():
                 action.triggered.connect(lambda _, dock=dock, suffix=suffix: self.export_asked.emit(dock.panel, suffix))
@@ -141,13 +129,18 @@ class Workspace(QMainWindow):
         for dock in self.docks.values():
             dock.panel.reset_axes()
 
+    def show_layout(self, name: str) -> None:
+        self._arrangements[self.layout_name] = self._arrangement()
+        self._enter(name)
+
     def reset_layout(self) -> None:
-        self._all_panels = None
+        self._all_panels, self._is_unsized = None, True
         across, down = Qt.Orientation.Horizontal, Qt.Orientation.Vertical
+        layout = LAYOUTS[self.layout_name]
         for dock in self.docks.values():
             dock.setFloating(False)
             self.removeDockWidget(dock)
-        rows = [[self.docks[kind.key] for kind in widths] for _, widths in ROWS]
+        rows = [[self.docks[stack[0].key] for stack in widths] for _, widths in layout.rows]
         for docks in rows:
             self.addDockWidget(Qt.DockWidgetArea.LeftDockWidgetArea, docks[0], down)
             docks[0].show()
@@ -155,41 +148,67 @@ class Workspace(QMainWindow):
             for left, right in pairwise(docks):
                 self.splitDockWidget(left, right, across)
                 right.show()
-        self.tabifyDockWidget(self.docks[ImpulsePanel.key], self.docks[TracePanel.key])
-        self.docks[TracePanel.key].show()
-        self.docks[ImpulsePanel.key].raise_()
-        self._is_unsized = True
+        keys = dict(zip(layout.panels, ENLARGING_KEYS, strict=False))
+        for dock in self.docks.values():
+            key = keys.get(type(dock.panel), "")
+            dock.enlarge.setShortcut(key)
+            dock.enlarge.setToolTip(dock.enlarge.text() + f" ({key})" * bool(key))
+            if type(dock.panel) not in layout.panels:  # hidden, in the place where the View menu will show it
+                self.tabifyDockWidget(rows[0][0], dock)
+        for front, *behind in (stack for _, widths in layout.rows for stack in widths):
+            for kind in behind:
+                self.tabifyDockWidget(self.docks[front.key], self.docks[kind.key])
+                self.docks[kind.key].show()
+            self.docks[front.key].raise_()
+
+    def show_all(self) -> None:
+        if self._all_panels is not None:
+            self.show_layout(self.layout_name)
+
+    def save(self, settings: QSettings) -> None:
+        settings.setValue("layout", self.layout_name)
+        for name, arrangement in (self._arrangements | {self.layout_name: self._arrangement()}).items():
+            settings.setValue(f"arrangements/{name}", arrangement)
+
+    def recall(self, settings: QSettings) -> None:
+        saved = {name: settings.value(f"arrangements/{name}") for name in LAYOUTS}
+        self._arrangements = {name: value for name, value in saved.items() if isinstance(value, QByteArray)}
+        name = str(settings.value("layout"))
+        self._enter(name if name in LAYOUTS else self.layout_name)
+
+    def _enter(self, name: str) -> None:
+        self.layout_name = name
+        self.reset_layout()
+        self._is_unsized = not self.restoreState(self._arrangements.get(name, QByteArray()), LAYOUTS_VERSION)
+        self.layout_shown.emit(name)
+
+    def _arrangement(self) -> QByteArray:
+        """Empty if the panels have not been on view."""
+        if self._all_panels is not None:
+            return self._all_panels
+        return QByteArray() if self._is_unsized else self.saveState(LAYOUTS_VERSION)
 
     def _share_out_room(self) -> None:
         """Qt takes sizes in pixels, so this waits until the workspace has its own."""
         self._is_unsized = False
-        heights = [self.height() * height // 100 for height, _ in ROWS]
-        self.resizeDocks([self.docks[next(iter(widths)).key] for _, widths in ROWS], heights, Qt.Orientation.Vertical)
-        for _, widths in ROWS:
-            edges = [round((self.width() + GAP) * share / 100) for share in (0, *accumulate(widths.values()))]
-            sizes = [right - left - GAP for left, right in pairwise(edges)]
-            self.resizeDocks([self.docks[kind.key] for kind in widths], sizes, Qt.Orientation.Horizontal)
-
-    def saved_layout(self) -> QByteArray:
-        """Empty if the panels have not been on view."""
-        if self._is_unsized:
-            return QByteArray()
-        return self._all_panels or self.saveState(LAYOUT_VERSION)
-
-    def restore_layout(self, layout: QByteArray) -> None:
-        self._all_panels = None
-        if self.restoreState(layout, LAYOUT_VERSION):
-            self._is_unsized = False
-
-    def show_all(self) -> None:
-        if self._all_panels:
-            self.restore_layout(self._all_panels)
+        rows = LAYOUTS[self.layout_name].rows
+        fronts = [[self.docks[stack[0].key] for stack in widths] for _, widths in rows]
+        heights = _pixels(self.height(), [height for height, _ in rows])
+        self.resizeDocks([docks[0] for docks in fronts], heights, Qt.Orientation.Vertical)
+        for docks, (_, widths) in zip(fronts, rows, strict=True):
+            self.resizeDocks(docks, _pixels(self.width(), list(widths.values())), Qt.Orientation.Horizontal)
 
     def _enlarge(self, chosen: Dock) -> None:
-        if self._all_panels and chosen.isVisible():
+        if self._all_panels is not None and chosen.isVisible():
             self.show_all()
             return
-        self._all_panels = self.saved_layout()
+        self._all_panels = self._arrangement()
         chosen.setFloating(False)
         for dock in self.docks.values():
             dock.setVisible(dock is chosen)
+
+
+def _pixels(room: int, shares: list[int]) -> list[int]:
+    """The sizes of docks that fill the room, so that equal shares in different rows line up."""
+    edges = [round((room + GAP) * share / sum(shares)) for share in (0, *accumulate(shares))]
+    return [right - left - GAP for left, right in pairwise(edges)]

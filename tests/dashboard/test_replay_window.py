@@ -311,8 +311,8 @@ def test_the_exported_scoreboard_is_that_of_rx(window, recording, tmp_path):
 
 @pytest.mark.parametrize("suffix", [".csv", ".svg"])
 def test_every_panel_exports(window, tmp_path, suffix):
-    for key, dock in window.workspace.docks.items():
-        export_panel(dock.panel, window.scene, path := tmp_path / f"{key}{suffix}")
+    for key in window.workspace.docks:
+        export_panel(panel(window, key), window.scene, path := tmp_path / f"{key}{suffix}")
         if suffix == ".svg":
             assert ElementTree.parse(path).findall(".//{*}text")
         else:
@@ -346,6 +346,8 @@ def test_metadata_is_plain_text(window):
 
 def test_a_panel_is_enlarged_and_the_layout_comes_back(window):
     docks = window.workspace.docks
+    press(window, Qt.Key_F2)
+    panel(window, "phase")
     before = docks["phase"].size()
     press(window, Qt.Key_2)
     wait_until(lambda: docks["phase"].width() > 1300)

@@ -20,6 +20,7 @@ from dashboard_helpers import (
 from PyQt5.QtCore import QSettings, Qt
 from virtual_pluto import setting, virtual_pluto
 
+from testbed.dashboard.layouts import LAYOUTS
 from testbed.dashboard.theme import DARK, LIGHT
 from testbed.iq.zeromq import free_address
 from testbed.radio.emulator import attributes
@@ -149,7 +150,10 @@ def test_layout_theme_estimators_and_radio_are_remembered(qtbot, tmp_path):
         window.pages.setCurrentWidget(window.plots)
         window.workspace.draw()
         window.workspace.docks["phase"].toggleViewAction().trigger()
-        window.workspace.docks["scores"].enlarge.trigger()  # which is not part of the layout
+        press(window, Qt.Key_F4)
+        window.workspace.draw()
+        window.workspace.docks["scores"].toggleViewAction().trigger()
+        window.workspace.docks["link"].enlarge.trigger()  # which is not part of the layout
     with shown_window(tmp_path, settings()) as window:
         docks = window.workspace.docks
         assert window.scene.theme is LIGHT
@@ -159,7 +163,11 @@ def test_layout_theme_estimators_and_radio_are_remembered(qtbot, tmp_path):
         assert form.fields.values()["address"] == "ip:127.0.0.1:1"
         assert form.focusWidget() is form.fields.edits["frequency"]
         form.reject()
-        assert [key for key, dock in docks.items() if dock.isHidden()] == ["phase"]
+        for name, changed in (("link", "scores"), ("compare", "phase")):
+            assert window.commands.layouts[name].isChecked()
+            usual = {kind.key for kind in LAYOUTS[name].panels}
+            assert {key for key, dock in docks.items() if not dock.isHidden()} == usual ^ {changed}
+            press(window, Qt.Key_F2)
         window.commands.reset_layout.trigger()
         assert not docks["phase"].isHidden()
 

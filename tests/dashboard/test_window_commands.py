@@ -59,6 +59,7 @@ def test_a_screenshot_of_a_real_recording(run_testbed, shared, tmp_path):
         ("dashboard old.png --equaliser mmse", 1, "no display"),  # only the recording tells whether it has padding
         ("dashboard old.png --equaliser best", 2, "overlap-add"),
         ("dashboard --theme pink", 2, "dark or light"),
+        ("dashboard --layout wide", 2, "compare, signal or link"),
         ("dashboard --record-folder absent", 2, "absent"),
         ("dashboard --screenshot old.png", 2, "--force"),
         ("dashboard -", 2, "standard input"),

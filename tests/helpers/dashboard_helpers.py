@@ -13,6 +13,7 @@ from PyQt5.QtWidgets import QApplication, QDialog, QDialogButtonBox, QLineEdit, 
 
 from testbed.channel.air import Air
 from testbed.dashboard.application import start_qt
+from testbed.dashboard.layouts import LAYOUTS
 from testbed.dashboard.window import Window
 from testbed.iq.open import open_sink
 from testbed.link.remote.controls import Play
@@ -66,8 +67,11 @@ def running(*arguments):
 
 
 def panel(window, key):
-    """Once the window's own timer has brought it up to date."""
+    """Once the window's own timer has brought it up to date, in the first layout that has it."""
     dock = window.workspace.docks[key]
+    if dock.isHidden():
+        name = next(name for name, layout in LAYOUTS.items() if type(dock.panel) in layout.panels)
+        window.commands.layouts[name].trigger()
     dock.raise_()
     revision = window.scene.revision
     wait_until(lambda: dock.drawn_revision >= revision and not dock.panel.stale)

@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 import pyqtgraph as pg
-from PyQt5.QtCore import QEvent, QObject, QRectF, QSize, Qt
+from PyQt5.QtCore import QEvent, QObject, QRectF, QSize, Qt, pyqtSignal
 from PyQt5.QtGui import QHelpEvent, QPainter, QPen, QResizeEvent
 from PyQt5.QtWidgets import QFrame, QGraphicsItem, QGridLayout, QToolTip, QWidget
 
@@ -21,6 +21,7 @@ class Panel(QFrame):
     title: ClassVar[str]
     explanation: ClassVar[str]
     interval_s: ClassVar[float] = 0  # between redraws; figures that change faster cannot be read
+    asked = pyqtSignal(object)  # a control for the receiver
 
     def __init__(self) -> None:
         super().__init__()
