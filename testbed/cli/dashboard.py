@@ -65,7 +65,7 @@ def dashboard(
     force: options.Force = False,
 ) -> None:
     """Compare estimators in a window: on a recording, on a live source, or on a receiver that is running."""
-    from testbed.cli.display import Display
+    from testbed.common.display import Display
     from testbed.dashboard.application import run, why_no_display
     from testbed.estimators.chain import parse_estimator
     from testbed.estimators.plugins import load_plugin

@@ -44,7 +44,7 @@ def demo(
     force: options.Force = False,
 ) -> None:
     """Run a transmitter, a receiver and the dashboard over a simulated channel that you can steer. Needs no radio."""
-    from testbed.cli.display import Display
+    from testbed.common.display import Display
     from testbed.dashboard.application import run, why_no_display
     from testbed.dashboard.demo_scenes import DemoScene
     from testbed.estimators.chain import parse_estimator

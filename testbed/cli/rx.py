@@ -14,7 +14,7 @@ from testbed.cli.signals import stopping
 from testbed.common.errors import TestbedError, UsageError
 
 if TYPE_CHECKING:
-    from testbed.cli.display import Display
+    from testbed.common.display import Display
     from testbed.link.reception import Reception
     from testbed.link.tally import Tally
 
@@ -73,8 +73,8 @@ def rx(
     quiet: options.Quiet = False,
 ) -> None:
     """Receive bursts from a file, a socket or a radio, and score estimators on them."""
-    from testbed.cli.display import Display
     from testbed.cli.watch import BurstList, Watch, waiting_for
+    from testbed.common.display import Display
     from testbed.estimators.plugins import load_plugin
     from testbed.link.destinations import Destinations
     from testbed.link.reception import Reception

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from testbed.cli import options
-from testbed.cli.display import Display
 from testbed.cli.options import option
+from testbed.common.display import Display
 from testbed.common.errors import UsageError
 
 if TYPE_CHECKING:

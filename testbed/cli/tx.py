@@ -17,7 +17,7 @@ from testbed.radio.pluto.faults import off_notice
 
 if TYPE_CHECKING:
     from testbed.channel.air import Air
-    from testbed.cli.display import Display
+    from testbed.common.display import Display
     from testbed.iq.stream import Sink
     from testbed.radio.pluto.settings import RadioSettings
     from testbed.transmitter.transmitter import Transmitter
@@ -104,7 +104,7 @@ def tx(
     quiet: options.Quiet = False,
 ) -> None:
     """Send bursts to a file, a socket or a radio, through simulated air if you wish."""
-    from testbed.cli.display import Display
+    from testbed.common.display import Display
     from testbed.iq.open import is_file, is_radio, is_socket, open_sink
     from testbed.iq.writers import SigmfSink
     from testbed.link.sending import bursts_in

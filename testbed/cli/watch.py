@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import TextIO
 
-from testbed.cli.display import Display
+from testbed.common.display import Display
 from testbed.common.errors import TestbedError
 from testbed.export.output import Output
 from testbed.link.reception import Reception

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Literal
+from functools import cached_property, partial
+from typing import Any, Literal
 
 import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real
+from testbed.common.one_line import one_line
 from testbed.phy.equaliser import Equalised, equalise, equalise_gain, gather
 from testbed.phy.layout import Cells, Layout
 from testbed.phy.modulation import fft_windows, symbol_samples, to_carriers
@@ -83,6 +84,22 @@ class Observation:
         layout = self.layout.without_training
         return replace(self, layout=layout, grid=blanked(self.grid), make_samples=lambda: blanked(self.samples))
 
+    def __repr__(self) -> str:
+        return one_line(self, self.waveform.name, f"{len(self.grid)} rows of {self.grid.shape[1]} carriers")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its functions lead into the receiver and cannot be pickled, so their results are stored in their place."""
+        try:
+            make_samples = partial(_stored, self.samples)
+        except Declined:
+            make_samples = partial(self.make_samples)
+        for_blind = self.for_blind and partial(_stored, self.for_blind(self))
+        return Observation, (self.layout, self.grid, self.noise_var, make_samples, self.noise_shape, for_blind)
+
+
+def _stored(value: Any, *_: object) -> Any:
+    return value
+
 
 @dataclass(frozen=True, eq=False)
 class Track:
@@ -96,6 +113,9 @@ class Track:
         """(n_rows, n_used) the response in force at each row."""
         return self.responses[np.maximum(np.searchsorted(self.rows, np.arange(n_rows), side="right") - 1, 0)]
 
+    def __repr__(self) -> str:
+        return one_line(self, f"{len(self.rows)} updates")
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -105,6 +125,16 @@ class Estimate:
     ambiguity: Literal["none", "phase", "scale"] = "none"  # what a blind method had no pilots to settle
     candidates: int | None = None  # how many a search tried
     warning: str | None = None  # why it may be poor, and what would help
+
+    def __repr__(self) -> str:
+        return one_line(
+            self,
+            f"{np.size(self.response)} carriers",
+            self.track is not None and "with a track",
+            self.gain is not None and "with a gain",
+            self.ambiguity != "none" and f"{self.ambiguity} left open",
+            self.warning and f"warning: {self.warning}",
+        )
 
 
 def equalise_with(observation: Observation, estimate: Estimate, cells: Cells | None = None) -> Equalised:

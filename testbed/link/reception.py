@@ -76,6 +76,10 @@ class Reception:
         output.close()
 
     def run(self, stop: threading.Event | None = None, seconds: float | None = None) -> None:
+        """Take all the `steps`, for the sake of the outputs."""
+        deque(self.steps(stop, seconds), maxlen=0)
+
+    def steps(self, stop: threading.Event | None = None, seconds: float | None = None) -> Iterator[list[Burst]]:
         """Step until the source ends, the receiver has its `most_bursts`, `stop` is set, or `seconds` have passed.
 
         Those are the clock's for a radio or a socket, and the signal's for a file or a pipe.
@@ -87,13 +91,15 @@ class Reception:
             self._most_samples = math.ceil(seconds * self.settings.waveform.sample_rate_hz)
         while not self.ended:
             began_s = time.monotonic()
-            self.step()
+            bursts = self.step()
             if self.receiver.most_bursts is None and isinstance(file := self.source.source, FileSource):
                 size = file.block_samples * 2 if time.monotonic() - began_s < MOMENT_S else file.block_samples // 2
                 file.block_samples = min(max(size, BLOCK_SAMPLES), LARGEST_BLOCK_SAMPLES)
             if (stop and stop.is_set()) or time.monotonic() >= until_s or self.counts.samples >= self._most_samples:
                 self.was_stopped = True
-                self._finish()
+                bursts += self._finish()
+            yield bursts
+            del bursts  # or they would take up memory throughout the next step
 
     def step(self) -> list[Burst]:
         """Take the next block, waiting for it no more than about 0.1 s. Returns the bursts that are now done."""

@@ -1,5 +1,6 @@
 """Finding a waveform: a preset, a user's TOML file, or a description stored with a recording."""
 
+import copyreg
 import json
 import tomllib
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ from typing import Any
 
 from testbed.common.errors import UsageError, suggest
 from testbed.common.textfiles import read_toml
+from testbed.phy.constellations import CONSTELLATIONS, Constellation
 from testbed.phy.description import build_waveform
 from testbed.phy.layout import default_length, layout_for
 from testbed.phy.waveform import Waveform
@@ -57,6 +59,15 @@ def load_waveform(source: str | Path | Mapping[str, Any] | Waveform = DEFAULT_PR
         return _build(json.dumps(description, sort_keys=True, default=_as_json))
     except UsageError as error:
         raise UsageError(f"{origin}: {error}") from None
+
+
+def _constellation(index: int) -> Constellation:
+    return CONSTELLATIONS[index]
+
+
+# Both are compared and cached by their identity, so unpickling must find them again rather than make copies.
+copyreg.pickle(Waveform, lambda waveform: (load_waveform, (waveform.description,)))
+copyreg.pickle(Constellation, lambda constellation: (_constellation, (constellation.index,)))
 
 
 def _as_json(value: Any) -> Any:

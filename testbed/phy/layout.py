@@ -57,6 +57,9 @@ class Layout:
     header: Cells
     data: Cells
 
+    def __repr__(self) -> str:
+        return f"<Layout {self.waveform.name}, {self.mode.rate_mbps:g} Mb/s, {self.length} bytes, {self.n_rows} rows>"
+
     @cached_property
     def n_rows(self) -> int:
         return len(self.starts)

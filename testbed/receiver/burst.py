@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from testbed.channel.truth import TrueChannel
 from testbed.common.arrays import Complex, Real
+from testbed.common.one_line import in_db, one_line
 from testbed.common.units import decibels
 from testbed.estimators.model import Estimate, Observation
 from testbed.phy.formats import Format, Kind
@@ -37,6 +38,10 @@ class Reference(NamedTuple):
         """Its own NMSE."""
         return None if self.error_var is None else decibels(self.error_var / self.power)
 
+    def __repr__(self) -> str:
+        origin = "the true channel" if self.is_true else "a fit to the known data"
+        return one_line(self, origin, in_db("floor", self.floor_db))
+
 
 @dataclass(eq=False, slots=True)  # the scorer fills it in as far as it gets
 class Score:
@@ -62,6 +67,11 @@ class Score:
     raw_ber: float | None = None  # of hard decisions, before decoding
     frame_error: bool | None = None  # by the bits, or failing those by the check sums; true if it declined
     symbols: Complex | None = None  # (n_cells,) the equalised data
+
+    def __repr__(self) -> str:
+        ber = self.ber is not None and f"BER {self.ber:.2g}"
+        figures = in_db("NMSE", self.nmse_db, self.is_bound) or "no NMSE", in_db("EVM", self.evm_db), ber
+        return one_line(self, *figures, self.reason, self.warning and f"warning: {self.warning}")
 
 
 @dataclass(eq=False, slots=True)  # the receiver fills it in as far as it gets
@@ -94,6 +104,7 @@ class Burst:
     unmended: Observation | None = None  # as first seen, if rough air was then taken out: a misfit looks like that too
     sent: Sent | None = None
     true_channel: TrueChannel | None = None  # of a simulated link; added for the scorer once the burst is decoded
+    simulated: bool = False  # its source says so
     reference: Reference | None = None  # only when estimators ran
     scores: dict[str, Score] = field(default_factory=dict)  # keyed as the estimators were typed
 
@@ -101,6 +112,18 @@ class Burst:
     def is_named_only(self) -> bool:
         """A format that the waveform does not decode. Its observation ends with the legacy training and header."""
         return self.format is not None and self.fcs_ok is None
+
+    def __repr__(self) -> str:
+        return one_line(
+            self,
+            f"at {self.start}",
+            f"{self.rate_mbps:g} Mb/s",
+            f"{self.length} bytes",
+            {True: "FCS good", False: "FCS bad", None: self.is_named_only and self.kind}[self.fcs_ok],
+            in_db("SNR", self.snr_db),
+            *(in_db(name, score.nmse_db, score.is_bound) for name, score in self.scores.items()),
+            self.simulated and "simulated",
+        )
 
 
 @dataclass

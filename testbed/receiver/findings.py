@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from testbed.common.one_line import one_line
+
 
 class Findings(NamedTuple):
     """None is "not found". Levels are in dB over the burst's own mean power."""
@@ -17,6 +19,9 @@ class Findings(NamedTuple):
     rx_iq_gain_db: float | None = None
     rx_iq_phase_deg: float | None = None
     doppler_hz: float | None = None
+
+    def __repr__(self) -> str:
+        return one_line(self, *self.in_words().values() or ["none"])
 
     def in_words(self) -> dict[str, str]:
         """A phrase for each kind of thing that was found, keyed by that kind."""

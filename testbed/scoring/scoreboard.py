@@ -9,6 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from testbed.common.one_line import in_db, one_line
 from testbed.common.units import decibels
 from testbed.phy.constellations import CONSTELLATIONS
 from testbed.phy.layout import Layout
@@ -44,6 +45,15 @@ class Standing:
     reason: str | None = None  # the commonest for declining
     warned_share: float | None = None
     warning: str | None = None  # the commonest
+
+    def __repr__(self) -> str:
+        return one_line(
+            self,
+            self.rank is not None and f"rank {self.rank}",
+            in_db("NMSE", self.nmse_db, self.is_bound),
+            f"{self.bursts} of {self.attempted} bursts scored",
+            self.warning and "with a warning",
+        )
 
 
 class Scoreboard:
