@@ -1,16 +1,21 @@
+import json
 import os
 import re
+import socket
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import forking
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from testbed.cli.main import run
 from testbed.common.kernel_cache import COMPILING, STILL_COMPILING
 
 settings.register_profile(
@@ -35,16 +40,71 @@ def shared():
     return SHARED
 
 
+@pytest.fixture
+def address():
+    """A free port on loopback."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+
+
+class Done(NamedTuple):
+    out: str
+    err: str
+
+    @property
+    def bursts(self):
+        return [json.loads(line, parse_constant=pytest.fail) for line in self.out.splitlines()]
+
+
+@pytest.fixture
+def command(capfd, tmp_path, monkeypatch):
+    """Run a command line in an empty folder, and in this process. `status` is the exit status that it must give."""
+    monkeypatch.chdir(tmp_path)
+
+    def carry_out(line, *more, status=0):
+        capfd.readouterr()
+        got = run([*line.split(), *map(str, more)])
+        done = Done(*capfd.readouterr())
+        assert got == status, done.err
+        return done
+
+    return carry_out
+
+
+@pytest.fixture
+def start_python(tmp_path):
+    """Start Python in an empty folder, with pipes. It is forked unless it must be `fresh`. None outlives the test."""
+    processes = []
+
+    def launch(*arguments, fresh=False, **options):
+        options = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE) | {"cwd": tmp_path} | options
+        processes.append((subprocess if fresh else forking).Popen([sys.executable, *map(str, arguments)], **options))
+        return processes[-1]
+
+    yield launch
+    for process in processes:
+        process.kill()
+        process.wait()
+        for pipe in filter(None, (process.stdout, process.stderr)):
+            pipe.close()
+
+
+@pytest.fixture
+def start(start_python):
+    """Start a command line as a process of its own."""
+    return lambda line, *more, **options: start_python("-m", "testbed", *line.split(), *more, **options)
+
+
 @pytest.fixture(scope="session")
 def run_testbed():
-    """Run the `testbed` command in its own process; `status` is the exit status that it must give."""
+    """Run the `testbed` command to its end, in a forked process."""
 
-    def run(*arguments, status=0, timeout=180, **options):
-        command = [sys.executable, "-m", "testbed", *map(str, arguments)]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+    def carry_out(*arguments, status=0, **options):
+        done = forking.run([sys.executable, "-m", "testbed", *arguments], **options)
         done.stderr = PROGRESS.sub("", done.stderr)  # whichever test comes first sees it
         assert "Traceback" not in done.stderr, done.stderr
         assert done.returncode == status, done.stderr
         return done
 
-    return run
+    return carry_out

@@ -8,10 +8,10 @@ import csv
 import io
 import json
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
+import forking
 import numpy as np
 import pytest
 from compatibility import program
@@ -74,7 +74,9 @@ def copy(folder, *patterns):
 def in_own_process(code, folder):
     """A plug-in's estimators would stay registered for the tests that follow."""
     prelude = f"import sys; sys.path.append({str(STORED.parent)!r}); import program, testbed.cli.main as cli\n"
-    return subprocess.check_output([sys.executable, "-c", prelude + code], cwd=folder, text=True)
+    done = forking.run([sys.executable, "-c", prelude + code], cwd=folder)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 @pytest.fixture(scope="module")

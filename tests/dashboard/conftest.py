@@ -1,5 +1,8 @@
+import forking
 import pytest
 from dashboard_helpers import shown_window, write_recording
+
+forking.fork_children_of_windows()
 
 
 @pytest.fixture(scope="session")

@@ -3,7 +3,6 @@
 import json
 import signal
 import subprocess
-import sys
 
 import pytest
 from sweep_helpers import SMALL, rows_of, sweep_file
@@ -67,21 +66,6 @@ def expected(tmp_path_factory):
     folder = tmp_path_factory.mktemp("expected")
     run_sweep(load_sweep(sweep_file(folder, STUDY)), folder, ThisProcess())
     return rows_of(folder / "results.csv")
-
-
-@pytest.fixture
-def start():
-    """Start Python with these arguments; whatever is left is killed afterwards."""
-    processes = []
-
-    def start(*arguments, **options):
-        processes.append(subprocess.Popen([sys.executable, *map(str, arguments)], text=True, **options))
-        return processes[-1]
-
-    yield start
-    for process in processes:
-        process.kill()
-        process.communicate()
 
 
 def gated_study(folder, free):
@@ -155,7 +139,7 @@ def test_only_what_changed_is_measured_again(tmp_path, monkeypatch):
 
 def test_processes_give_the_same_numbers_through_a_ctrl_c(tmp_path, start, run_testbed, expected):
     arguments = ["sweep", gated_study(tmp_path, free=16), "--out", tmp_path / "out"]
-    process = start("-m", "testbed", *arguments, "--workers=2", stderr=subprocess.PIPE)
+    process = start(*arguments, "--workers=2", text=True)
     journal = tmp_path / "out" / "journal.jsonl"
     wait_until(lambda: journal.exists() and journal.read_bytes().count(b"\n") >= 4, 300)
     process.send_signal(signal.SIGINT)
@@ -187,16 +171,16 @@ asyncio.run(serve())
 """
 
 
-def test_a_cluster_gives_the_same_numbers_though_a_worker_is_killed(tmp_path, start, expected):
+def test_a_cluster_gives_the_same_numbers_though_a_worker_is_killed(tmp_path, start, start_python, expected):
     pytest.importorskip("distributed")
-    piped = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    scheduler = start("-c", SCHEDULER, **piped)
+    piped = {"text": True, "stderr": subprocess.DEVNULL}
+    scheduler = start_python("-c", SCHEDULER, **piped)
     address = scheduler.stdout.readline().strip()
     assert address.startswith("tcp://127.0.0.1:")
-    workers = [start("-c", WORKER, address, tmp_path, **piped) for _ in range(2)]
+    workers = [start_python("-c", WORKER, address, tmp_path, **piped) for _ in range(2)]
     assert [worker.stdout.readline() for worker in workers] == ["ready\n"] * 2
     arguments = ["sweep", gated_study(tmp_path, free=5), "--out", tmp_path / "out", "--scheduler", address]
-    client = start("-m", "testbed", *arguments)
+    client = start(*arguments, stdout=None, stderr=None)
     wait_until(
         lambda: client.poll() is not None or all((tmp_path / f"busy-{worker.pid}").exists() for worker in workers), 300
     )

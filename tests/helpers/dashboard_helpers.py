@@ -1,11 +1,11 @@
 """Driving the real window as a user would, and a small recording to open in it."""
 
-import subprocess
 import sys
 import time
 from contextlib import contextmanager
 from dataclasses import replace
 
+import forking
 from PyQt5.QtCore import QMimeData, QPoint, Qt, QUrl
 from PyQt5.QtGui import QDragEnterEvent, QDropEvent
 from PyQt5.QtTest import QTest
@@ -59,7 +59,7 @@ def shown_window(folder, settings=None):
 
 @contextmanager
 def running(*arguments):
-    with subprocess.Popen([sys.executable, "-m", "testbed", *map(str, arguments), "--quiet"]) as process:
+    with forking.Popen([sys.executable, "-m", "testbed", *map(str, arguments), "--quiet"]) as process:
         try:
             yield process
         finally:

@@ -22,12 +22,6 @@ METADATA = b'{"global": {"core:sample_rate": 1e6}}'
 
 
 @pytest.fixture
-def address():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return f"tcp://127.0.0.1:{server.getsockname()[1]}"
-
-
-@pytest.fixture
 def pool():
     with ThreadPoolExecutor() as pool:
         yield pool

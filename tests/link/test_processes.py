@@ -3,7 +3,6 @@
 import json
 import os
 import pty
-import resource
 import signal
 import subprocess
 import sys
@@ -30,6 +29,12 @@ def slow(observation):
     time.sleep(0.1)
     return Estimate(observation.grid[0] / observation.known[0])
 '''
+WITH_LITTLE_ROOM = """
+import resource
+from testbed.cli.main import main
+resource.setrlimit(resource.RLIMIT_FSIZE, (300_001, 300_001))
+main()
+"""
 
 
 @pytest.fixture
@@ -66,7 +71,7 @@ def test_help_loads_nothing_heavy():
 
 
 def test_over_a_socket_the_receiver_needs_no_flags_and_its_recording_replays(command, start, address):
-    receiver = start(f"rx {address} -e ls --score-all --record heard --jsonl -", bufsize=0)
+    receiver = start(f"rx {address} -e ls --score-all --record heard --jsonl -", bufsize=0, fresh=True)
     read_until(receiver.stderr, "waiting for a sender")
     command(f"tx --to {address} --waveform hiperlan2-zp --rate 18 --length 108 --seed 5 --bursts 30 --snr 25")
     live, notes = finish(receiver)
@@ -138,11 +143,10 @@ def test_after_sigkill_the_lines_are_whole_and_the_recording_opens(command, star
 
 
 @pytest.mark.parametrize("flags", ["--jsonl out.jsonl", "--record out"])
-def test_a_full_disk_ends_the_run_and_spoils_nothing(command, start, flags):
+def test_a_full_disk_ends_the_run_and_spoils_nothing(command, start_python, flags):
     command("tx --to a --bursts 150 --length 2000 --rate 54 --snr 35")
     command("rx a --bursts 1")  # compiled code must be on the disk before it fills
-    limit = (300_001, 300_001)
-    receiver = start(f"rx a {flags}", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, limit))
+    receiver = start_python("-c", WITH_LITTLE_ROOM, "rx", "a", *flags.split())
     assert finish(receiver, 1)[1].splitlines()[-1].startswith("testbed: cannot write out.")
     if "--jsonl" in flags:
         text = Path("out.jsonl").read_text()

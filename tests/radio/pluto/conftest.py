@@ -1,12 +1,9 @@
-import subprocess
-import sys
+import itertools
 from types import SimpleNamespace
 from unittest.mock import Mock
 
 import pytest
 from virtual_pluto import virtual_pluto, wait_until
-
-from testbed.cli.main import run
 
 
 @pytest.fixture
@@ -26,11 +23,10 @@ def fake_iio(monkeypatch):
 class Running:
     """A `testbed` command in a process of its own, with all that it prints in one file."""
 
-    def __init__(self, log, arguments):
+    def __init__(self, start, log, arguments):
         self._log = log
         with log.open("w") as file:
-            command = [sys.executable, "-m", "testbed", *map(str, arguments)]
-            self.process = subprocess.Popen(command, stdout=file, stderr=file)
+            self.process = start(*arguments, stdout=file, stderr=file)
 
     @property
     def output(self):
@@ -53,28 +49,12 @@ class Running:
 
 
 @pytest.fixture
-def start(tmp_path):
-    started = []
-
-    def start(*arguments):
-        started.append(Running(tmp_path / f"process-{len(started)}.log", arguments))
-        return started[-1]
-
-    yield start
-    for running in started:
-        running.process.kill()
-        running.process.wait()
+def start(start, tmp_path):
+    logs = (tmp_path / f"process-{number}.log" for number in itertools.count())
+    return lambda *arguments: Running(start, next(logs), arguments)
 
 
 @pytest.fixture
-def command(capfd):
-    """Run a `testbed` command in this process, which is quicker and lets mocks hold. Returns all that it printed."""
-
-    def command(*arguments, status=0):
-        capfd.readouterr()
-        got = run([str(argument) for argument in arguments])
-        output = "".join(capfd.readouterr())
-        assert got == status, output
-        return output
-
-    return command
+def command(command):
+    """Returns all that the command printed, as one text."""
+    return lambda *arguments, **options: "".join(command(*arguments, **options))
