@@ -2,6 +2,8 @@
 
 Null carriers make V ill-conditioned, so the fit uses Szegő's recursion for the polynomials that are orthonormal on the
 seen carriers. Each step of it adds one tap, which gives the fit of every shorter run on the way.
+
+A learnt run begins no later than half the guard. If the first path comes after that, `csc` and `cp-subspace` do worse.
 """
 
 import math

@@ -4,6 +4,16 @@ The channel is written as a sum of terms, each a function of time times one of f
 of unit variance. The genie is the mean of their posterior. The covariance of that posterior is the inverse of the
 Bayesian information matrix, so it gives the Cramér-Rao bound in the form that biased estimators obey too (Van Trees).
 Neither shares any code with the estimators.
+
+The genie is told what the synchroniser, the pulse and any gain step did to the channel. It takes a direct ray, or a
+fixed tap, for a path of known power and unknown value. The bound has these limits:
+
+- It bounds the mean over a Rayleigh channel's draws. For other channels, and with `unit_gain`, it bounds only the
+  estimators that are linear in the cells.
+- It counts the cells after the FFT. The guard holds up to `guard / fft_size` more energy.
+- Interference between carriers or symbols counts as noise. Where that dominates, the genie stays above the bound.
+- The noise is taken to be steady. If it comes and goes, an estimator that uses only quiet symbols can pass the bound.
+- Over a few hundred bursts, chance can put the genie's mean up to 1 dB on either side of it.
 """
 
 import math

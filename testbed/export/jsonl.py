@@ -1,4 +1,4 @@
-"""One strict JSON object for each burst, a line each. docs/commands.md lists the keys."""
+"""One strict JSON object for each burst, a line each. docs/results.md lists the keys."""
 
 import io
 import json

@@ -1,4 +1,4 @@
-"""A whole run as one JSON object: how far the bursts came, and the scoreboard. docs/scores.md lists the keys."""
+"""A whole run as one JSON object: how far the bursts came, and the scoreboard. docs/results.md lists the keys."""
 
 import json
 from collections.abc import Mapping

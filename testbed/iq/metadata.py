@@ -1,4 +1,14 @@
-"""A StreamInfo as SigMF metadata, and back. Recordings store it, and ZeroMQ senders announce it."""
+"""A StreamInfo as SigMF metadata, and back. Recordings store it, and ZeroMQ senders announce it.
+
+It has one optional extension, `testbed`, with these keys in `global`:
+
+- `testbed:version`: 1. A later version is refused.
+- `testbed:simulated`: whether the samples are simulated.
+- `testbed:transmission`: `waveform` (its whole description), `rate_mbps`, `length` and `seed`.
+- `testbed:truth`: the true channel of a simulated link, as `truth_tags` describes it.
+
+`core:sha512` is neither written nor checked.
+"""
 
 import json
 import math

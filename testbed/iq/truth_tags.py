@@ -1,4 +1,14 @@
-"""The true channel of a simulated link as JSON, for SigMF metadata and ZeroMQ headers. See docs/recordings.md."""
+"""The true channel of a simulated link as JSON, for SigMF metadata and ZeroMQ headers.
+
+It is a list with an entry for each burst, or one entry for all the bursts of a channel that stands still:
+
+- `start`, `count`: the samples for which the entry holds.
+- `knots`: how many impulse responses it has, evenly spaced from `start` to `start + count`; 1 if it stands still.
+- `taps`: those responses, one after another, as `cf32_le` in Base64. They take a burst of unit power to the stored
+  samples, apart from a common delay.
+- `cfo_hz`, `clock_ppm`: the simulated offsets.
+- `gain_step`, if there is one: the sample after `start` from which the taps are multiplied, and the factor.
+"""
 
 import base64
 import math

@@ -1,4 +1,8 @@
-"""Sinks that write files. Each leaves a recording that opens if the process is killed or the disk fills."""
+"""Sinks that write files. Each leaves a recording that opens if the process is killed or the disk fills.
+
+SigMF metadata is written before the first sample, and is only ever replaced whole. Of more than 200 gaps, a kill may
+lose the latest 0.5%.
+"""
 
 import json
 import os

@@ -1,4 +1,16 @@
-"""Samples between processes, over ZeroMQ. The sender binds; docs/recordings.md describes the messages."""
+"""Samples between processes, over ZeroMQ.
+
+The sender binds a PUB socket and paces itself. A subscriber to the topic `testbed.iq` gets messages of four parts:
+
+- The topic.
+- JSON with `version` (1); `stream`, which changes when the sender restarts; `start`, the first sample's index; `gap`;
+  `end`; and `truth` (see `truth_tags`) for the simulated bursts that begin in this message.
+- The SigMF metadata (see `metadata`).
+- The samples, as `cf32_le`.
+
+A jump in `start` is a gap. A subscriber to everything gets bare samples instead, as GNU Radio's blocks expect. Both
+kinds can listen at once.
+"""
 
 import contextlib
 import json

@@ -1,4 +1,8 @@
-"""The formats of 802.11 that open like 802.11a and go on otherwise: their names, and which an HT waveform decodes."""
+"""The formats of 802.11 that open like 802.11a and go on otherwise: their names, and which an HT waveform decodes.
+
+These facts come from recordings and secondary sources, and not from the standard's text. The bits of 802.11ax's header
+follow MathWorks' WLAN Toolbox and Linux's ath11k driver.
+"""
 
 from functools import lru_cache
 from typing import Literal, NamedTuple

@@ -163,31 +163,21 @@ def results_of(name, label=None, worse_db=0, place=()):
     return Results(sweep, outcome)
 
 
-def printed_verdicts(name):
-    """Whether the manual says that each of the figure's claims holds."""
-    section = PAGE.read_text(encoding="utf-8").partition(f"### {name}\n")[2].partition("\n#")[0]
-    rows = re.findall(r"^\| (.+?) \| .+ \| (yes|\*\*no\*\*) \|$", section, re.MULTILINE)
-    return {claim: verdict == "yes" for claim, verdict in rows}
-
-
-def is_guest(name, verdict):
-    """A claim of ours, in the table of a paper's figure."""
-    return verdict.claimed_by == "testbed" and "-" in name
+def failed_claims(name):
+    """Those of the figure's claims that the manual says do not hold."""
+    return re.findall(rf"^\| {name} \| (.+?) \|", PAGE.read_text(encoding="utf-8"), re.MULTILINE)
 
 
 @pytest.mark.parametrize("name", figure_names())
 def test_the_claims_that_the_manual_upholds(name):
-    found, holds = verdicts(results_of(name)), printed_verdicts(name)
-    assert list(holds) == [verdict.claim + " (ours)" * is_guest(name, verdict) for verdict in found]
-    asserted = [
-        each for each, held in zip(found, holds.values(), strict=True) if held and each.claim not in SLOW_CLAIMS
-    ]
+    found, failed = verdicts(results_of(name)), failed_claims(name)
+    assert len(found) == len(FAULTS[name]) and set(failed) <= {verdict.claim for verdict in found}
+    asserted = [verdict for verdict in found if verdict.claim not in (*failed, *SLOW_CLAIMS)]
     assert asserted and [verdict for verdict in asserted if not verdict.agrees] == []
 
 
 @pytest.mark.parametrize("name", figure_names())
 def test_each_verdict_can_come_out_no(name):
-    assert len(FAULTS[name]) == len(printed_verdicts(name))
     for number, faults in enumerate(FAULTS[name]):
         for fault in faults:
             verdict = verdicts(results_of(name, *fault))[number]
@@ -205,6 +195,19 @@ def test_lagrange_and_least_squares_part_where_the_pilots_are_uneven():
     results = Results(load_sweep(*figure_paths(["fading-1"]), changes | {"estimators": estimators}), run_job)
     _, coincide = itertools.islice(fading_1(Reading(results)), 2)
     assert "Lagrange" in coincide.claim and not coincide.agrees
+
+
+def test_the_manual_counts_its_claims_right():
+    found = [
+        verdict._replace(agrees=verdict.claim not in failed_claims(name))
+        for name in figure_names()
+        for verdict in verdicts(results_of(name))
+    ]
+    for page in PAGE, PAGE.parents[1] / "README.md":
+        stated = re.search(
+            r"(\d+) of the papers' (\d+) claims\shold, and (\d+) of our own (\d+)", page.read_text("utf-8")
+        )
+        assert list(stated.groups()) == re.findall(r"\d+", tally(found))
 
 
 def test_our_claims_are_counted_apart():

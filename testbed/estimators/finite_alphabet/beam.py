@@ -6,6 +6,10 @@ order of the walk: pilots first, then always the carrier that is largest for its
 
 The pilots thus anchor the whole search, which makes it semi-blind. Without them only the delay prior carries a root
 across a fade, so the search is then more thorough: it measures faded carriers better, and tries sharper priors too.
+
+The nearest published work that we know is Song and Singer, Blind OFDM Channel Estimation Using FIR Constraints: Reduced
+Complexity and Identifiability, IEEE Trans. Information Theory 53(3), 2007, of which we have read the abstract. It also
+avoids the exhaustive search by using the channel's finite length, but through constraints on the unwrapped phase.
 """
 
 import math

@@ -1,9 +1,23 @@
 """The trackers that papers on 802.11p compare with. `ls+sta`, and so on, are the published methods.
 
-docs/estimators.md names the papers, and the public code that their steps were taken from.
-
 All four take each symbol's hard decisions as pilots, and so get a raw estimate from that symbol alone. They differ in
 how they keep wrong decisions and noise out. All are causal: what a symbol teaches serves from the next one on.
+
+The sources are:
+
+- sta: Fernandez, Stancil and Bai, Dynamic Channel Equalization for IEEE 802.11p Waveforms in the Vehicle-to-Vehicle
+  Channel, Allerton Conference, 2010.
+- cdp: Zhao, Cheng, Wen, Jiao and Wang, Channel Estimation Schemes for IEEE 802.11p Standard, IEEE Intelligent
+  Transportation Systems Magazine 5(4), 2013.
+- trfi: Kim, Oh, Shin and Mun, Time and Frequency Domain Channel Estimation Scheme for IEEE 802.11p, IEEE ITSC, 2014.
+- lms: the equaliser of that name in https://github.com/bastibl/gr-ieee802-11, with its step of 0.5.
+
+We have read only the abstracts of the papers, and for cdp that of a report on it by Zhao and Cheng. The steps, and the
+defaults of sta, follow the public code of Gizzini, Chafii, Nimr and Fettweis, Deep Learning Based Channel Estimation
+Schemes for IEEE 802.11p Standard, IEEE Access 8, 2020.
+
+These choices are ours. lms updates the pilot carriers too. sta averages fewer carriers at the band's edges, and first
+takes out the channel's mean delay. trfi holds the values of the outermost reliable carriers beyond them.
 """
 
 from collections.abc import Callable

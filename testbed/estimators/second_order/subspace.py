@@ -3,6 +3,8 @@
 The channel is the one that keeps the signal out of them (Muquet, de Courville and Duhamel, IEEE Trans. Signal
 Processing 50(7), 2002; Zhuang, Ding and Swindlehurst, ICASSP 2000, section 3.4; Zhou and Giannakis, IEEE Trans.
 Commun. 49(8), 2001, section V). The data need not be white, only varied enough.
+
+The code follows the form of Zhuang and others. Of Muquet's paper we have read only the abstract.
 """
 
 from functools import lru_cache

@@ -2,6 +2,8 @@
 
 The noise is taken to have passed through one pole, so that one number describes it: its colour, the correlation of
 neighbouring samples.
+
+That correlation is taken to be real, so the noise's spectrum must be symmetric.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""What is claimed of each shipped figure, put to its results. docs/figures.md explains the differences.
+"""What is claimed of each shipped figure, put to its results. docs/figures.md lists the claims that fail.
 
 The figure `clusters-4` has the function `clusters_4` in its paper's module; those of no paper are in `ours`.
 """

@@ -54,7 +54,7 @@ def alphabet_6(read: Reading) -> Claims:
         for level in (5, 10)
     )
     ours = f"it gains {low:.1f} dB at 5 dB and {high:.1f} dB at 10 dB; medians {low_median:.1f} and {high_median:.1f}"
-    yield Verdict("That step pays from 7 dB on", ours, low < 0 < high)
+    yield Verdict("A dd step after pd pays from 7 dB on", ours, low < 0 < high)
 
 
 def alphabet_7(read: Reading) -> Claims:
@@ -82,7 +82,7 @@ def alphabet_8(read: Reading) -> Claims:
     low, high = (read.lead(tr_pd, "ls-dft", ebn0_db=level, **nulls) for level in (0, 15))
     ours = f"{low:.1f} dB at 0 dB, and {high:.1f} dB at 15 dB"
     yield Verdict("TR-PD gains over 8 dB on training, and more as the SNR rises", ours, 8 < low < high)
-    yield Verdict("The analysis puts that gain at 7.95 dB", f"{high:.1f} dB", is_near(high, 7.95))
+    yield Verdict("TR-PD gains the 7.95 dB of the analysis", f"{high:.1f} dB", is_near(high, 7.95))
     gain = min(read.lead("ls-dft", "cp-subspace", ebn0_db=level, **nulls) for level in (5, 10, 15))
     yield Verdict("Training beats the subspace method from 5 to 15 dB", f"by {gain:.1f} dB or more", gain > 0)
 
@@ -99,7 +99,7 @@ def alphabet_9(read: Reading) -> Claims:
             for label, level in (("ls-dft", 10), ("ls-dft+pd", 10), ("ls-dft+pd", 25))
         )
         ours = f"at 10 dB it loses {pd_db:.1f} dB, and TR {tr_db:.1f} dB; at 25 dB it loses {high_db:.1f} dB"
-        yield Verdict(f"Its BER nears that of a perfect channel ({name})", ours, is_near(pd_db))
+        yield Verdict(f"TR-PD nears the BER of a perfect channel ({name})", ours, is_near(pd_db))
 
 
 def _loss_to_perfect(read: Reading, label: str, constellation: str, ebn0_db: float) -> float:

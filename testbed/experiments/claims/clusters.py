@@ -23,7 +23,7 @@ def clusters_4(read: Reading) -> Claims:
 def clusters_5(read: Reading) -> Claims:
     for claim, label, against, panel, claimed_db in (
         ("csc loses about 7 dB at 20 symbols", "csc", "ls-dft", "a", 7),
-        ("It loses almost nothing at 200", "csc", "ls-dft", "b", 0),
+        ("csc loses almost nothing at 200 symbols", "csc", "ls-dft", "b", 0),
         ("Two turbo rounds bring csc to the ideal receiver", "csc+turbo", PERFECT, "b", 0),
     ):
         loss, sound = (read.loss(label, against, panel, sound_for) for sound_for in (None, label))

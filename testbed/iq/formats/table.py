@@ -1,4 +1,8 @@
-"""The kinds of file that can be read. To add one, write its `read` in a module here and give it a row."""
+"""The kinds of file that can be read. To add one, write its `read` in a module here and give it a row.
+
+`raw.py` is the shortest example. `read(path, options, files)` returns a `Recording`: a list of captures, each a length
+and a function that reads a range.
+"""
 
 import re
 from collections.abc import Callable, Iterator

@@ -1,4 +1,8 @@
-"""Switches a radio's transmitter on and off. Either state outlasts the program."""
+"""Switches a radio's transmitter on and off. Either state outlasts the program.
+
+An oscillator has to run in order to lock, so for a moment before it is tuned it leaks on its old frequency, at the
+lowest gain.
+"""
 
 from testbed.radio.pluto import tuning
 from testbed.radio.pluto.radio import Radio

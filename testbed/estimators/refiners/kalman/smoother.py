@@ -4,6 +4,9 @@ Kalman filters for several Doppler spreads run through the burst, and decide eac
 likeliest one's decisions start an EM: learn the delay profile and the Doppler spread, smooth, and decide again.
 A channel that stands still has fewer unknowns, and if that makes it as likely, the result is that of `em`.
 A receiver leaves a little carrier and clock offset behind, so that result may also turn as a whole.
+
+In a deep fade it can slip, and then follows a wrong root on some carriers to the end of the burst. It has no model of
+phase noise, which it takes for a faster channel. On a few distinct paths it stays about 4 dB from the genie.
 """
 
 import math
