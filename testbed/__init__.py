@@ -1,49 +1,87 @@
 """An over-the-air laboratory for OFDM channel estimation.
 
-The names in `__all__` are all that plug-ins and notebooks may rely on; docs/plugins.md explains them. Each is imported
-when it is first used, so that the command line starts without NumPy.
+The names in `__all__` are all that plug-ins and notebooks may rely on; docs/python.md and docs/plugins.md explain
+them. Each is imported when it is first used, so that the command line starts without NumPy.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from testbed.common.errors import TestbedError, UsageError
+    from testbed.api.estimating import estimate, observe
+    from testbed.api.receiving import Stream, receive
+    from testbed.api.results import Scoreboard, records
+    from testbed.api.signals import Signal, read
+    from testbed.api.simulating import SimulatedSignal, propagate, transmit
+    from testbed.api.sweeping import SweepResults, sweep
+    from testbed.channel.air import Air
+    from testbed.common.errors import TestbedError, TestbedWarning, UsageError
     from testbed.estimators.model import Declined, Estimate, Observation, Track
     from testbed.estimators.needs import Need
     from testbed.estimators.options import Option
     from testbed.estimators.plugins import load_plugin
     from testbed.estimators.registry import estimator
-    from testbed.notebook import estimate, observe, receive
     from testbed.phy.catalogue import load_waveform
+    from testbed.phy.waveform import Waveform
+    from testbed.receiver.burst import Burst, Reference, Score
+    from testbed.receiver.findings import Findings
+    from testbed.scoring.scoreboard import Standing
 
 __version__ = "0.1.0"
 __all__ = [
+    "Air",
+    "Burst",
     "Declined",
     "Estimate",
+    "Findings",
     "Need",
     "Observation",
     "Option",
+    "Reference",
+    "Score",
+    "Scoreboard",
+    "Signal",
+    "SimulatedSignal",
+    "Standing",
+    "Stream",
+    "SweepResults",
     "TestbedError",
+    "TestbedWarning",
     "Track",
     "UsageError",
+    "Waveform",
     "estimate",
     "estimator",
     "load_plugin",
     "load_waveform",
     "observe",
+    "propagate",
+    "read",
     "receive",
+    "records",
+    "sweep",
+    "transmit",
 ]
 
 _HOMES = {
-    "common.errors": ("TestbedError", "UsageError"),
+    "api.estimating": ("estimate", "observe"),
+    "api.receiving": ("Stream", "receive"),
+    "api.results": ("Scoreboard", "records"),
+    "api.signals": ("Signal", "read"),
+    "api.simulating": ("SimulatedSignal", "propagate", "transmit"),
+    "api.sweeping": ("SweepResults", "sweep"),
+    "channel.air": ("Air",),
+    "common.errors": ("TestbedError", "TestbedWarning", "UsageError"),
     "estimators.model": ("Declined", "Estimate", "Observation", "Track"),
     "estimators.needs": ("Need",),
     "estimators.options": ("Option",),
     "estimators.plugins": ("load_plugin",),
     "estimators.registry": ("estimator",),
-    "notebook": ("estimate", "observe", "receive"),
     "phy.catalogue": ("load_waveform",),
+    "phy.waveform": ("Waveform",),
+    "receiver.burst": ("Burst", "Reference", "Score"),
+    "receiver.findings": ("Findings",),
+    "scoring.scoreboard": ("Standing",),
 }
 
 

@@ -14,6 +14,7 @@ from testbed.common.errors import TestbedError, UsageError
 
 if TYPE_CHECKING:
     from testbed.dashboard.window import Window
+    from testbed.link.flags import RxFlags
 
 SCREENSHOT_S = 5.0
 
@@ -25,6 +26,7 @@ Layout = Annotated[str | None, option("--layout", "compare|signal|link", "Defaul
 RecordFolder = Annotated[Path | None, option("--record-folder", "DIR", "Where Record writes; default: here.")]
 
 
+@options.with_flags(options.RX_FLAGS)
 def dashboard(
     source: Annotated[
         str | None, typer.Argument(metavar="[SOURCE]", help="A file, tcp://HOST:PORT, ip:HOST or usb:ADDRESS.")
@@ -35,27 +37,9 @@ def dashboard(
     estimators: options.Estimators = None,
     plugins: options.Plugins = None,
     waveform: options.Waveform = None,
-    bandwidth: options.Bandwidth = None,
-    rate: options.Rate = None,
-    length: options.Length = None,
-    seed: options.Seed = None,
-    decode_with: options.DecodeWith = None,
-    equaliser: options.Equaliser = None,
     reference: options.Reference = None,
-    station: options.Station = None,
-    format: options.Format = None,
-    sample_rate: options.SampleRate = None,
-    variable: options.Variable = None,
-    iq_channel: options.IqChannel = None,
-    time_axis: options.TimeAxis = None,
-    skip_bytes: options.SkipBytes = 0,
-    carrier: options.Carrier = None,
-    q_file: options.QFile = None,
-    shift: options.Shift = None,
-    swap_iq: options.SwapIq = False,
-    frequency: options.Frequency = None,
-    gain: options.Gain = None,
-    profile: options.Profile = None,
+    *,
+    flags: "RxFlags",
     no_truth: options.NoTruth = False,
     record_folder: RecordFolder = None,
     theme: Theme = None,
@@ -71,31 +55,13 @@ def dashboard(
     from testbed.estimators.plugins import load_plugin
     from testbed.iq.open import is_file, open_source
     from testbed.iq.zeromq import parse_endpoint
+    from testbed.link.flags import rx_settings_for
     from testbed.link.remote.controls import SetEstimators
     from testbed.link.rx_settings import RxSettings
     from testbed.phy.mac import parse_station
 
     check_window_flags(seconds, screenshot, force, theme, layout, record_folder)
-    rx_settings = options.rx_settings(
-        source or "",
-        waveform=waveform,
-        bandwidth=bandwidth,
-        rate=rate,
-        length=length,
-        seed=seed,
-        estimators=estimators,
-        decode_with=decode_with,
-        equaliser=equaliser,
-        reference=reference,
-        station=station,
-        options=options.reading(format, sample_rate, variable, iq_channel, time_axis, skip_bytes, carrier, q_file),
-        shift=shift,
-        swap_iq=swap_iq,
-        frequency=frequency,
-        gain=gain,
-        profile=profile,
-        use_truth=not no_truth,
-    )
+    rx_settings = rx_settings_for(source or "", flags, waveform, estimators, reference, truth=not no_truth)
     chosen = SetEstimators(rx_settings.estimators)
     if source and connect:
         raise UsageError("give either a SOURCE or --connect: a running receiver already has its source")
@@ -112,9 +78,9 @@ def dashboard(
     for text in () if connect else rx_settings.estimators:
         parse_estimator(text)
     # Without --waveform, only the source can tell whether it has padding to equalise.
-    replace(rx_settings, waveform=waveform or (equaliser and "wifi-zp")).load_waveform()
-    if station is not None:
-        parse_station(station)
+    replace(rx_settings, waveform=waveform or (rx_settings.equaliser and "wifi-zp")).load_waveform()
+    if rx_settings.station is not None:
+        parse_station(rx_settings.station)
     if connect:
         parse_endpoint(connect)
     if source and is_file(source) and not Path(source).is_file():  # it may yet be the stem of a SigMF recording

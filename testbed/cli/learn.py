@@ -3,14 +3,18 @@
 import re
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from testbed.cli import options
 from testbed.common.errors import TestbedError, UsageError
 
+if TYPE_CHECKING:
+    from testbed.link.flags import FileFlags
 
+
+@options.with_flags(options.FILE_FLAGS)
 def learn(
     sent: Annotated[
         str, typer.Argument(help="One burst or several, as sent: any file that rx reads.", show_default=False)
@@ -26,14 +30,8 @@ def learn(
     ] = None,
     fft_size: Annotated[int | None, options.option("--fft-size", "N", "If it is not found.", min=8, max=8192)] = None,
     no_guard: Annotated[bool, options.option("--no-guard", None, "The symbols have no prefix and no padding.")] = False,
-    format: options.Format = None,
-    sample_rate: options.SampleRate = None,
-    variable: options.Variable = None,
-    iq_channel: options.IqChannel = None,
-    time_axis: options.TimeAxis = None,
-    skip_bytes: options.SkipBytes = 0,
-    carrier: options.Carrier = None,
-    q_file: options.QFile = None,
+    *,
+    flags: "FileFlags",
     force: options.Force = False,
 ) -> None:
     """Describe your own transmitter's frame, from the samples that it sent."""
@@ -45,6 +43,7 @@ def learn(
     from testbed.learning import learn as learning
     from testbed.learning.cells import Hints
     from testbed.learning.writing import field_table
+    from testbed.link.flags import source_options
     from testbed.phy.field_tables import read_constellation
     from testbed.phy.table import Table
 
@@ -55,11 +54,10 @@ def learn(
     if out:
         if out.suffix.lower() != ".toml":
             raise UsageError(f"--out names the description to write, such as mine.toml, and not {out}")
-        check_output(out, force, filter(None, [sent, q_file]))
+        check_output(out, force, filter(None, [sent, flags["q_file"]]))
     named = constellation and read_constellation(Table({"constellation": constellation}, ["constellation"]))
     hints = Hints(fft_size, no_guard, _numbers(training, "--training"), _numbers(pilots, "--pilots"), named or None)
-    reading = options.reading(format, sample_rate, variable, iq_channel, time_axis, skip_bytes, carrier, q_file)
-    with open_source(sent, reading) as source:
+    with open_source(sent, source_options(flags)) as source:
         try:
             learning.check_size(source.info.n_samples or 0)
             if (source.info.n_samples or 0) > 1 << 20:

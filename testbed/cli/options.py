@@ -1,17 +1,16 @@
-"""Flags that several commands share, and what turns them into settings."""
+"""Flags that several commands share."""
 
+from collections.abc import Callable, Mapping
+from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from testbed.common.errors import UsageError
 from testbed.common.units import parse_hz
 
-if TYPE_CHECKING:
-    from testbed.iq.options import SourceOptions
-    from testbed.link.rx_settings import RxSettings
-    from testbed.radio.pluto.settings import Direction, RadioSettings
+Command = Callable[..., None]
 
 
 def option(flag: str, metavar: str | None, text: str, **more: Any) -> Any:
@@ -28,29 +27,14 @@ Equaliser = Annotated[
 ]
 
 Format = Annotated[str | None, option("--format", "TYPE", "The sample type, such as cf32_le, ci16_le or cu8.")]
-SampleRate = Annotated[str | None, option("--sample-rate", "HZ", "The file's, such as 25M, if it does not say.")]
-Variable = Annotated[str | None, option("--variable", "NAME", "Of a .mat or .npz file, or a table's columns.")]
-IqChannel = Annotated[int | None, option("--iq-channel", "N", "Of a recording with several, from 0.", min=0)]
-TimeAxis = Annotated[
-    str | None, option("--time-axis", "rows|columns", "Of a matrix: rows if each row is a capture, else columns.")
-]
-SkipBytes = Annotated[int, option("--skip-bytes", "N", "Of a header that comes before raw samples.", min=0)]
-Carrier = Annotated[str | None, option("--carrier", "HZ", "Of a real passband recording, such as a sound card's.")]
-QFile = Annotated[str | None, option("--q-file", "PATH", "The file of Q, where the source holds I alone.")]
-Shift = Annotated[str | None, option("--shift", "HZ", "How far above the centre the signal lies.")]
-SwapIq = Annotated[bool, option("--swap-iq", None, "Swap I and Q, which mirrors the spectrum.")]
 
 Estimators = Annotated[
     list[str] | None,
     option("-e --estimator", "ESTIMATOR", "Run and score it, such as csc+pd; repeatable. See `testbed estimators`."),
 ]
-DecodeWith = Annotated[str | None, option("--decode-with", "ESTIMATOR", "In place of the waveform's own.")]
 Plugins = Annotated[list[str] | None, option("--plugin", "FILE", "A Python file of your own estimators; repeatable.")]
 Reference = Annotated[
     str | None, option("--reference", "SENT", "The sent samples, FILE or FILE:VARIABLE, to score against.")
-]
-Station = Annotated[
-    str | None, option("--station", "MAC", "Keep only the 802.11 frames of this sender, such as 02:74:65:73:74:00.")
 ]
 
 Frequency = Annotated[str | None, option("--frequency", "HZ", "A radio's carrier, such as 2.437G.")]
@@ -70,7 +54,38 @@ Cfo = Annotated[str | None, option("--cfo", "HZ", "Simulated carrier offset, suc
 
 NoTruth = Annotated[bool, option("--no-truth", None, "Score a simulated link as a real one, without its true channel.")]
 Force = Annotated[bool, option("--force", None, "Overwrite files that exist (never an input).")]
-Quiet = Annotated[bool, option("-q --quiet", None, "Print only errors.")]
+Quiet = Annotated[bool, option("-q --quiet", None, "Print only errors and warnings.")]
+
+# The keys are those of FileFlags and RxFlags in link/flags.py, which turns their values into settings.
+FILE_FLAGS = {
+    "format": Format,
+    "sample_rate": Annotated[str | None, option("--sample-rate", "HZ", "The file's, such as 25M, if it does not say.")],
+    "variable": Annotated[str | None, option("--variable", "NAME", "Of a .mat or .npz file, or a table's columns.")],
+    "iq_channel": Annotated[int | None, option("--iq-channel", "N", "Of a recording with several, from 0.", min=0)],
+    "time_axis": Annotated[
+        str | None, option("--time-axis", "rows|columns", "Of a matrix: rows if each row is a capture, else columns.")
+    ],
+    "skip_bytes": Annotated[int | None, option("--skip-bytes", "N", "Of a header before raw samples.", min=0)],
+    "carrier": Annotated[str | None, option("--carrier", "HZ", "Of a real passband recording, as from a sound card.")],
+    "q_file": Annotated[str | None, option("--q-file", "PATH", "The file of Q, where the source holds I alone.")],
+}
+RX_FLAGS = {
+    "bandwidth": Bandwidth,
+    "rate": Rate,
+    "length": Length,
+    "seed": Seed,
+    "decode_with": Annotated[str | None, option("--decode-with", "ESTIMATOR", "In place of the waveform's own.")],
+    "equaliser": Equaliser,
+    "station": Annotated[
+        str | None, option("--station", "MAC", "Keep only the 802.11 frames of this sender, such as 02:74:65:73:74:00.")
+    ],
+    **FILE_FLAGS,
+    "shift": Annotated[str | None, option("--shift", "HZ", "How far above the centre the signal lies.")],
+    "swap_iq": Annotated[bool | None, option("--swap-iq", None, "Swap I and Q, which mirrors the spectrum.")],
+    "frequency": Frequency,
+    "gain": Gain,
+    "profile": Profile,
+}
 
 
 def hertz(text: str | None, flag: str) -> float | None:
@@ -82,66 +97,23 @@ def check_seconds(seconds: float | None) -> None:
         raise UsageError(f"--seconds must be above 0 and below 1e9, not {seconds:g}")
 
 
-def radio(
-    direction: "Direction",
-    address: str,
-    profile: Path | None,
-    frequency: str | None,
-    gain: str | None,
-    cyclic: bool | None = None,
-) -> "RadioSettings | None":
-    """The radio's settings, or None if `address` is not a radio. Its flags are then refused, and not ignored."""
-    from testbed.iq.open import is_radio
+def with_flags(group: Mapping[str, Any]) -> Callable[[Command], Command]:
+    """Give a command a group of flags in the place of its parameter `flags`, which gets their values by name."""
 
-    if is_radio(address):
-        from testbed.radio.pluto.settings import radio_settings
+    def decorate(command: Command) -> Command:
+        def run(**values: Any) -> None:
+            flags = {name: values.pop(name) for name in group}
+            command(flags=flags, **values)
 
-        return radio_settings(direction, profile, frequency, gain, cyclic=cyclic)
-    for flag, value in (("--profile", profile), ("--gain", gain), ("--cyclic" if cyclic else "--one-shot", cyclic)):
-        if value is not None:
-            raise UsageError(f"{flag} is for a radio (ip:HOST or usb:ADDRESS), and {address} is not one")
-    return None
+        parameters = [own.replace(kind=Parameter.KEYWORD_ONLY) for own in signature(command).parameters.values()]
+        place = [own.name for own in parameters].index("flags")
+        parameters[place : place + 1] = (
+            Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=kind) for name, kind in group.items()
+        )
+        # Typer reads a command's flags from these.
+        run.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {each.name: each.annotation for each in parameters}
+        run.__doc__ = command.__doc__
+        return run
 
-
-def reading(
-    format: str | None,
-    sample_rate: str | None,
-    variable: str | None,
-    iq_channel: int | None,
-    time_axis: str | None,
-    skip_bytes: int,
-    carrier: str | None,
-    q_file: str | None,
-) -> "SourceOptions":
-    """From the flags that say how to read a file."""
-    from testbed.iq.options import SourceOptions
-
-    rate_hz, carrier_hz = hertz(sample_rate, "--sample-rate"), hertz(carrier, "--carrier")
-    return SourceOptions(format, rate_hz, variable, iq_channel, time_axis, skip_bytes, carrier_hz, q_file)
-
-
-def rx_settings(
-    source: str,
-    *,
-    bandwidth: str | None = None,
-    rate: float | None = None,
-    shift: str | None = None,
-    frequency: str | None = None,
-    gain: str | None = None,
-    profile: Path | None = None,
-    estimators: list[str] | None = None,
-    **others: Any,
-) -> "RxSettings":
-    """From the flags as they were typed. `others` are fields of RxSettings that need no reading."""
-    from testbed.link.rx_settings import RxSettings
-
-    return RxSettings(
-        source,
-        bandwidth_hz=hertz(bandwidth, "--bandwidth"),
-        rate_mbps=rate,
-        shift_hz=hertz(shift, "--shift") or 0.0,
-        frequency_hz=hertz(frequency, "--frequency"),
-        radio=radio("rx", source, profile, frequency, gain),
-        estimators=tuple(dict.fromkeys(estimators or ())),
-        **others,
-    )
+    return decorate

@@ -15,38 +15,21 @@ from testbed.common.errors import TestbedError, UsageError
 
 if TYPE_CHECKING:
     from testbed.common.display import Display
-    from testbed.link.reception import Reception
-    from testbed.link.tally import Tally
+    from testbed.link.flags import RxFlags
+    from testbed.link.rx_run import RxRun
 
 
+@options.with_flags(options.RX_FLAGS)
 def rx(
     source: Annotated[
         str, typer.Argument(metavar="SOURCE", help="A file, - for a pipe, tcp://HOST:PORT, ip:HOST or usb:ADDRESS.")
     ],
     waveform: options.Waveform = None,
-    bandwidth: options.Bandwidth = None,
-    rate: options.Rate = None,
-    length: options.Length = None,
-    seed: options.Seed = None,
     estimators: options.Estimators = None,
-    decode_with: options.DecodeWith = None,
-    equaliser: options.Equaliser = None,
     plugins: options.Plugins = None,
     reference: options.Reference = None,
-    station: options.Station = None,
-    format: options.Format = None,
-    sample_rate: options.SampleRate = None,
-    variable: options.Variable = None,
-    iq_channel: options.IqChannel = None,
-    time_axis: options.TimeAxis = None,
-    skip_bytes: options.SkipBytes = 0,
-    carrier: options.Carrier = None,
-    q_file: options.QFile = None,
-    shift: options.Shift = None,
-    swap_iq: options.SwapIq = False,
-    frequency: options.Frequency = None,
-    gain: options.Gain = None,
-    profile: options.Profile = None,
+    *,
+    flags: "RxFlags",
     bursts: Annotated[int | None, option("--bursts", "N", "Stop after so many.", min=1)] = None,
     seconds: Annotated[float | None, option("--seconds", "S", "Stop after so long; in a file, so much of it.")] = None,
     list_bursts: Annotated[bool, option("--list", None, "Print a row for each burst.")] = False,
@@ -73,38 +56,22 @@ def rx(
     quiet: options.Quiet = False,
 ) -> None:
     """Receive bursts from a file, a socket or a radio, and score estimators on them."""
-    from testbed.cli.watch import BurstList, Watch, waiting_for
+    from testbed.cli.watch import BurstList, Watch
     from testbed.common.display import Display
     from testbed.estimators.plugins import load_plugin
     from testbed.link.destinations import Destinations
-    from testbed.link.reception import Reception
-    from testbed.link.tally import Tally
+    from testbed.link.flags import rx_settings_for
+    from testbed.link.report import opening
+    from testbed.link.rx_run import RxRun, waiting_for
 
     options.check_seconds(seconds)
     if record_folder and not publish:
         raise UsageError("--record-folder is for a dashboard, and needs --publish; to record now, give --record")
-    rx_settings = options.rx_settings(
-        source,
-        waveform=waveform,
-        bandwidth=bandwidth,
-        rate=rate,
-        length=length,
-        seed=seed,
-        estimators=estimators,
-        decode_with=decode_with,
-        equaliser=equaliser,
-        reference=reference,
-        station=station,
-        options=options.reading(format, sample_rate, variable, iq_channel, time_axis, skip_bytes, carrier, q_file),
-        shift=shift,
-        swap_iq=swap_iq,
-        frequency=frequency,
-        gain=gain,
-        profile=profile,
-        score_all=score_all,
-        use_truth=not no_truth,
+    rx_settings = rx_settings_for(
+        source, flags, waveform, estimators, reference, truth=not no_truth, score_all=score_all
     )
-    inputs = tuple(path for path in (source, q_file, reference, waveform, profile, *(plugins or ())) if path)
+    read = source, flags["q_file"], reference, waveform, flags["profile"], *(plugins or ())
+    inputs = tuple(path for path in read if path)
     destinations = Destinations(jsonl, summary, record, pcap, tuple(export or ()), force, inputs)
     destinations.check()
     if list_bursts and destinations.use_standard_output:
@@ -122,39 +89,37 @@ def rx(
             from testbed.link.remote.server import Server
 
             server = stack.enter_context(closing(Server(publish)))
-        reception = stack.enter_context(Reception(rx_settings, display.note, waiting_for(source, seconds, display)))
-        reception.receiver.most_bursts = bursts
-        destinations.open(reception)
-        tally = Tally(with_level=reception.source.info.live)
-        reception.add(tally)
-        reception.add(Watch(reception, tally, display))
+        run = RxRun(rx_settings, display.warn, waiting_for(source, seconds, display.note), bursts)
+        reception = stack.enter_context(run.reception)
+        destinations.open(run)
+        reception.add(Watch(run, display))
+        display.note(opening(reception))
+        run.flush()  # what was assumed about the source
         if export and not estimators:
-            display.note("without an estimator the export holds no channel; add one, such as -e ls")
+            display.warn("without an estimator the export holds no channel; add one, such as -e ls")
         if list_bursts:
             reception.add(BurstList(stdout))
         if publish:
             reception.add(Publisher(reception, server, record_folder or Path()))
             display.note(f"publishing; watch with `testbed dashboard --connect {server.address}`")
-        _receive(reception, tally, seconds, by_modulation, display)
+        _receive(run, seconds, by_modulation, display)
 
 
-def _receive(
-    reception: "Reception", tally: "Tally", seconds: float | None, by_modulation: bool, display: "Display"
-) -> None:
-    from testbed.link.advice import advise
+def _receive(run: "RxRun", seconds: float | None, by_modulation: bool, display: "Display") -> None:
     from testbed.link.report import summary
+
+    def conclude() -> None:
+        display.conclude(summary(run.reception, run.tally, by_modulation))
+        run.conclude()
 
     with stopping() as stop:
         try:
-            with reception:
+            with run.reception as reception:
                 reception.run(stop, seconds)
         except TestbedError:
-            if reception.counts.samples:
-                display.conclude(summary(reception, tally, by_modulation))
+            if run.reception.counts.samples:
+                conclude()
             raise
-    display.conclude(summary(reception, tally, by_modulation))
+    conclude()
     if stop.is_set() and not reception.source.info.live:  # for a live source, this is the usual way to end
         raise KeyboardInterrupt
-    if not display.quiet:
-        for advice in advise(reception, tally):
-            display.note(advice)

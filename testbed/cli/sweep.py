@@ -1,7 +1,5 @@
 """`testbed sweep` and `testbed reproduce`"""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,6 +9,7 @@ from testbed.cli import options
 from testbed.cli.options import option
 from testbed.common.display import Display
 from testbed.common.errors import UsageError
+from testbed.common.plurals import counted
 
 if TYPE_CHECKING:
     from testbed.experiments.plan import Sweep
@@ -43,6 +42,7 @@ def sweep(
 ) -> None:
     """Compare estimators over simulated air, recordings or a radio, as a TOML file says."""
     from testbed.experiments import report
+    from testbed.experiments.measuring import workers_for
     from testbed.experiments.sweepfile import load_sweep, parse_changes
 
     flags = {
@@ -53,13 +53,13 @@ def sweep(
     plan = load_sweep(file, parse_changes(changes or ()) | {key: flag for key, flag in flags.items() if flag}, quick)
     with Display(quiet) as display:
         for note in plan.notes:
-            display.note(note)
+            display.warn(note)
         if check:
             print(*report.describe(plan), sep="\n")
             return
         folder = _folder(out)
-        _check_folder(folder, plan, force)
-        with _workers(plan, workers, scheduler, display) as pool:
+        report.check_folder(folder, plan, force)
+        with workers_for(plan, workers, scheduler, display) as pool:
             results = _run(plan, folder, pool, display, fresh)
     if not quiet:
         print(*report.summary(results), sep="\n", end="")
@@ -90,14 +90,15 @@ def reproduce(
         return
 
     from testbed.experiments.claims import tally, verdicts
-    from testbed.experiments.report import write_claims
+    from testbed.experiments.measuring import workers_for
+    from testbed.experiments.report import check_folder, write_claims
     from testbed.experiments.sweepfile import load_sweep
 
     folder, plans = _folder(out), [load_sweep(path, quick=quick) for path in paths]
     judged = []
     for plan in plans:
-        _check_folder(folder / plan.name, plan, force)
-    with Display(quiet) as display, _workers(plans[0], workers, scheduler, display) as pool:
+        check_folder(folder / plan.name, plan, force)
+    with Display(quiet) as display, workers_for(plans[0], workers, scheduler, display) as pool:
         for number, plan in enumerate(plans, 1):
             display.note(f"figure {number} of {len(plans)}, {plan.name}: {plan.title}")
             found = verdicts(_run(plan, folder / plan.name, pool, display, fresh))
@@ -118,58 +119,10 @@ def _folder(out: Path | None) -> Path:
     return out
 
 
-def _check_folder(folder: Path, plan: "Sweep", force: bool) -> None:
-    from testbed.experiments.report import check_folder
-
-    if not force:
-        check_folder(folder, plan)
-
-
-@contextmanager
-def _workers(plan: "Sweep", count: int | None, scheduler: str | None, display: Display) -> Iterator["Workers"]:
-    from testbed.experiments.radio import Radios
-    from testbed.experiments.workers import open_workers
-
-    if count and scheduler:
-        raise UsageError("--workers starts processes here, and --scheduler uses a cluster's; give one of them")
-    if plan.medium != "radio":
-        with open_workers(count, scheduler, display.note) as workers:
-            yield workers
-    elif scheduler:
-        raise UsageError("a radio measures one point at a time, on this machine; leave out --scheduler")
-    else:
-        with closing(Radios(display.note)) as radios:
-            yield radios
-
-
 def _run(plan: "Sweep", folder: Path, workers: "Workers", display: Display, fresh: bool) -> "Results":
-    from testbed.experiments.report import warnings
-    from testbed.experiments.runner import Progress, run_sweep
+    from testbed.experiments.measuring import measure
 
-    n_points = len(plan.points)
-
-    def show(progress: Progress) -> None:
-        if display.is_due():
-            left = "" if progress.seconds_left is None else f", about {_duration(progress.seconds_left)} left"
-            display.status(f"{progress.points} of {n_points} points, {progress.share:.0%}{left}")
-
-    display.note(f"measuring {n_points} point{'s' * (n_points > 1)} ({plan.medium})")
-    try:
-        results = run_sweep(plan, folder, workers, display.note, show, fresh)
-    except KeyboardInterrupt:
-        display.note(
-            f"interrupted; what was finished is kept, and the same command{' without --fresh' * fresh} resumes"
-        )
-        raise
-    finally:
-        display.clear()
-    for warning in warnings(results):
-        display.note(warning)
+    display.note(f"measuring {counted(len(plan.points), 'point')} ({plan.medium})")
+    results = measure(plan, folder, workers, display, fresh)
     display.note(f"results are in {folder}")
     return results
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 90:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

@@ -3,6 +3,9 @@
 import math
 import re
 import shlex
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -20,9 +23,9 @@ if TYPE_CHECKING:
     from testbed.common.display import Display
     from testbed.iq.stream import Sink
     from testbed.radio.pluto.settings import RadioSettings
+    from testbed.radio.pluto.sink import PlutoSink
     from testbed.transmitter.transmitter import Transmitter
 
-FILE_BURSTS = 10  # a file must end somewhere
 MAX_PAYLOAD_BYTES = 256 << 20
 
 _AIR_FLAGS = {
@@ -107,14 +110,15 @@ def tx(
     from testbed.common.display import Display
     from testbed.iq.open import is_file, is_radio, is_socket, open_sink
     from testbed.iq.writers import SigmfSink
+    from testbed.link.flags import radio_for
     from testbed.link.sending import bursts_in
     from testbed.phy.catalogue import DEFAULT_PRESET, load_waveform
-    from testbed.transmitter.transmitter import Transmitter, TxSettings
+    from testbed.transmitter.transmitter import FILE_BURSTS, Transmitter, TxSettings
 
     options.check_seconds(seconds)
     if (bursts or payload) and cyclic is None and is_radio(to):
         cyclic = False
-    radio = options.radio("tx", to, profile, frequency, gain, cyclic)
+    radio = radio_for("tx", to, {"frequency": frequency, "gain": gain, "profile": profile}, cyclic)
     bandwidth_hz = hertz(bandwidth, "--bandwidth")
     if bandwidth_hz is None and radio:
         bandwidth_hz = radio.sample_rate_hz
@@ -162,7 +166,7 @@ def tx(
 
     with Display(quiet) as display:
         for warning in transmitter.warnings():
-            display.note(warning)
+            display.warn(warning)
         if radio:
             if format:
                 raise UsageError(f"--format is for files, and {to} is a radio")
@@ -180,7 +184,7 @@ def tx(
         with open_sink(to, info, format, force, inputs) as sink:
             _stream(transmitter, to, sink, n_bursts or (None if is_socket(to) else FILE_BURSTS), display)
         if isinstance(sink, SigmfSink) and (sample := sink.untagged_from) is not None:
-            display.note(
+            display.warn(
                 f"the true channel is too large to store beyond sample {sample:,}; there, rx scores without it"
             )
         if is_file(to) and not isinstance(sink, SigmfSink) and (flags := _replay_flags(transmitter, waveform, format)):
@@ -197,7 +201,7 @@ def _stream(transmitter: "Transmitter", to: str, sink: "Sink", n_bursts: int | N
         nonlocal has_warned
         if sink.n_unheard and not sink.n_heard and not has_warned and not n_bursts:
             has_warned = True
-            display.note(nobody)
+            display.warn(nobody)
         _show_progress(transmitter, n_bursts, display)
 
     display.note(f"sending to {to} (simulated): {transmitter.describe()}")
@@ -213,17 +217,29 @@ def _stream(transmitter: "Transmitter", to: str, sink: "Sink", n_bursts: int | N
         raise TestbedError(nobody)
 
 
+@contextmanager
+def _on_air(uri: str, radio: "RadioSettings", stop: threading.Event, display: "Display") -> Iterator["PlutoSink"]:
+    """However the work ends, the user hears that it has left the transmitter off."""
+    from testbed.radio.pluto.sink import PlutoSink
+
+    sink = PlutoSink(uri, radio, display.warn, stop)
+    try:
+        with sink:
+            yield sink
+    finally:
+        if sink.is_switched_off:
+            display.conclude(off_notice(uri))
+
+
 def _send_once_each(
     transmitter: "Transmitter", uri: str, radio: "RadioSettings", n_bursts: int | None, display: "Display"
 ) -> None:
     from testbed.link.sending import send_once_each
-    from testbed.radio.pluto.sink import PlutoSink
 
-    with stopping() as stop, PlutoSink(uri, radio, display.note, stop) as sink:
+    with stopping() as stop, _on_air(uri, radio, stop, display) as sink:
         display.note(f"sending {transmitter.describe()}")
         send_once_each(transmitter, sink, n_bursts, stop, lambda: _show_progress(transmitter, n_bursts, display))
-    display.conclude(sink.summary())
-    display.note(f"{counted(transmitter.n_bursts, 'burst')} sent; {off_notice(uri)}")
+        display.conclude(f"{sink.summary()}\n{counted(transmitter.n_bursts, 'burst')} sent")
     if n_bursts and stop.is_set():
         raise KeyboardInterrupt
 
@@ -237,10 +253,9 @@ def _repeat(
     display: "Display",
 ) -> None:
     from testbed.link.sending import cycle_bursts, start_cycle
-    from testbed.radio.pluto.sink import PlutoSink
 
     n_bursts = cycle_bursts(transmitter, n_bursts)
-    with stopping() as stop, PlutoSink(uri, radio, display.note, stop) as sink:
+    with stopping() as stop, _on_air(uri, radio, stop, display) as sink:
         if stop.is_set():
             return
         start_cycle(transmitter, sink, n_bursts)
@@ -248,7 +263,6 @@ def _repeat(
         until = "until Ctrl-C" if seconds is None else f"for {seconds:g} s"
         display.note(f"repeating {counted(n_bursts, 'burst')} {until}: {transmitter.describe()}")
         sink.hold(math.inf if seconds is None else seconds)
-    display.note(off_notice(uri))
 
 
 def _show_progress(transmitter: "Transmitter", n_bursts: int | None, display: "Display") -> None:

@@ -36,8 +36,14 @@ class Display:
 
     def note(self, text: str) -> None:
         """Lines that stay."""
-        if self.quiet:
-            return
+        if not self.quiet:
+            self._print(text)
+
+    def warn(self, text: str) -> None:
+        """A note that puts a result in doubt, and so is shown even when all else is quiet."""
+        self._print(f"testbed: {'warning: ' * (not text.startswith('warning'))}{text}" if self.quiet else text)
+
+    def _print(self, text: str) -> None:
         if live := self._live:
             _unless_closed(lambda: live.console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True))
         else:

@@ -14,6 +14,12 @@ class UsageError(TestbedError, ValueError):
     """An argument or a description is wrong (exit status 2)."""
 
 
+class TestbedWarning(UserWarning):
+    """A result may be wrong, or may rest on less than it seems to. The message says why."""
+
+    __test__ = False
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The end of a message about an unknown word: the nearest choice, or else all of them."""
     names = list(choices)

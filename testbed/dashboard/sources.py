@@ -72,7 +72,7 @@ def ask_how_to_read(
     """
     fields = _reading_fields(rx_settings)
     before = {key: field.value for key, field in fields.items()}
-    title, name = "Reading options", Path(rx_settings.source).name
+    title, name = "Reading options", Path(str(rx_settings.source)).name
     if not rx_settings.source:
         title, name = "Open a recording", "a recording"
         fields = {"source": Field("Recording", hint="the received samples", browses=True)} | fields

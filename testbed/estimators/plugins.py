@@ -5,26 +5,33 @@ import traceback
 import types
 import warnings
 import zlib
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from testbed.common.errors import UsageError
+from testbed.common.errors import TestbedWarning, UsageError
 
 ENTRY_POINT_GROUP = "testbed.estimators"
+MODULE_PREFIX = "testbed_plugin_"
 
 _files: list[Path] = []
+_sources: dict[Path, bytes] = {}
 
 
 def load_plugin(path: str | Path) -> None:
     """Run a Python file that registers estimators. A second call for the same file does nothing."""
     file = Path(path).expanduser().resolve()
     if file in _files:
+        with suppress(OSError):
+            if file.read_bytes() != _sources[file]:
+                warnings.warn(f"plug-in {path} has changed; restart Python to run the new code", TestbedWarning, 2)
         return
     try:
         source = file.read_bytes()
     except OSError as error:
         raise UsageError(f"cannot read plug-in {path}: {error.strerror}; give the path of a Python file") from None
-    module = types.ModuleType(f"testbed_plugin_{zlib.crc32(bytes(file)):08x}")
+    module = types.ModuleType(f"{MODULE_PREFIX}{zlib.crc32(bytes(file)):08x}")
     module.__file__ = str(file)
     sys.modules[module.__name__] = module  # dataclasses and numba look a function's module up there
     if str(file.parent) not in sys.path:
@@ -34,11 +41,21 @@ def load_plugin(path: str | Path) -> None:
     except (Exception, SystemExit) as error:
         raise UsageError(f"plug-in {path} does not load: {describe_failure(error, str(file))}") from error
     _files.append(file)
+    _sources[file] = source
 
 
 def loaded_plugins() -> tuple[Path, ...]:
     """The files that another process must load to have the same estimators."""
     return tuple(_files)
+
+
+def is_loadable(function: Callable[..., object]) -> bool:
+    """Whether another process finds this function too: in one of those files, or in an installed plug-in."""
+    from importlib.metadata import entry_points
+
+    module = str(getattr(function, "__module__", None))
+    installed = {entry.module.partition(".")[0] for entry in entry_points(group=ENTRY_POINT_GROUP)}
+    return module.startswith(MODULE_PREFIX) or module.partition(".")[0] in installed
 
 
 @cache

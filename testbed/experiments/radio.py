@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 from testbed.common.errors import UsageError
 from testbed.experiments.outcome import Outcome
@@ -14,6 +15,9 @@ from testbed.radio.pluto.faults import Reporter, off_notice
 from testbed.radio.pluto.settings import MAX_BUFFER_SAMPLES
 from testbed.receiver.receiver import Receiver
 from testbed.transmitter.transmitter import Transmitter, TxSettings
+
+if TYPE_CHECKING:
+    from testbed.radio.pluto.sink import PlutoSink
 
 SETTLE_S = 0.1  # for the transmitter's oscillator and gain
 CLIPPED_SHARE = 1e-4  # of the samples, from which on the user is told
@@ -33,13 +37,15 @@ def buffer_for(transmitter: Transmitter) -> int:
 class Radios:
     """Measures one point after another. The transmitter is on only while a point is being captured."""
 
-    def __init__(self, report: Reporter) -> None:
-        self._report = report
-        self._transmitters: set[str] = set()
+    def __init__(self, report: Reporter, note: Reporter | None = None) -> None:
+        """`report` is told of faults, and `note`, if there is one, of the transmitters that were left off."""
+        self._report, self._note = report, note or report
+        self._sinks: dict[str, PlutoSink] = {}  # the last for each transmitter
 
     def close(self) -> None:
-        for uri in sorted(self._transmitters):
-            self._report(off_notice(uri))
+        for uri, sink in sorted(self._sinks.items()):
+            if sink.is_switched_off:
+                self._note(off_notice(uri))
 
     def run(self, jobs: Iterable[Job]) -> Iterator[tuple[Job, Outcome]]:
         return ((job, self._measure(job)) for job in jobs)
@@ -50,6 +56,7 @@ class Radios:
         setup, transmitter = job.setup, transmitter_for(job.setup)
         assert setup.transmitter and setup.listening and setup.listening.radio
         with PlutoSink(setup.transmitter, setup.listening.radio, self._report) as sink:
+            self._sinks[sink.uri] = sink
             start_cycle(transmitter, sink, cycle_bursts(transmitter, None))
             time.sleep(SETTLE_S)
             source, settings = open_input(setup.listening, self._report)
@@ -63,7 +70,6 @@ class Radios:
                 if (clipped := source.health().clipped_share or 0) > CLIPPED_SHARE:
                     gain_db = sink.settings.tx_gain_db
                     self._report(f"at a gain of {gain_db:g} dB, {clipped:.2%} of the samples clip; lower rx_gain")
-        self._transmitters.add(sink.uri)
         return outcome
 
 

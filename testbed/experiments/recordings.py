@@ -45,7 +45,7 @@ def check_recording(setup: Setup) -> list[str]:
     source, settings = open_input(setup.listening, notes.append)
     with source:
         Receiver(settings)
-        return [*notes, *(f"{Path(setup.listening.source).name}: {note}" for note in source.info.notes)]
+        return [*notes, *(f"{Path(str(setup.listening.source)).name}: {note}" for note in source.info.notes)]
 
 
 def replay(job: Job) -> Outcome:

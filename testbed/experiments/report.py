@@ -25,8 +25,10 @@ MOST_TABLE_ROWS = 60
 MOST_WARNINGS = 3  # for one estimator
 
 
-def check_folder(folder: Path, sweep: Sweep) -> None:
+def check_folder(folder: Path, sweep: Sweep, force: bool = False) -> None:
     """Refuse to write over anything but the results of this same sweep file, over the same medium."""
+    if folder.exists() and not folder.is_dir():
+        raise UsageError(f"{folder} is a file; give --out a folder")
     try:
         settings = json.loads((folder / SETTINGS).read_bytes())
         if (owner := (settings["name"], settings["medium"])) == (sweep.name, sweep.medium):
@@ -34,7 +36,7 @@ def check_folder(folder: Path, sweep: Sweep) -> None:
         holds = f"the sweep {owner[0]} ({owner[1]})"
     except (OSError, ValueError, LookupError, TypeError):
         holds = next((name for name in (SETTINGS, RESULTS, TRACES, PARTIAL, *PLOTS) if (folder / name).exists()), "")
-    if holds:
+    if holds and not force:
         raise UsageError(f"{folder} already holds {holds}; give another --out, or --force to write over it")
 
 

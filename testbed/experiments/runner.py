@@ -29,8 +29,12 @@ def run_sweep(
     note: Callable[[str], None] = lambda _: None,
     progress: Callable[[Progress], None] = lambda _: None,
     fresh: bool = False,
+    is_written: bool = True,
 ) -> Results:
-    """With `fresh`, the journal in `folder` is set aside and everything is measured again."""
+    """With `fresh`, the journal in `folder` is set aside and everything is measured again.
+
+    Unless `is_written`, the folder gets no tables or plots.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     if fresh and (folder / JOURNAL).exists():
         (folder / JOURNAL).replace(folder / f"{JOURNAL}.old")
@@ -51,7 +55,8 @@ def run_sweep(
             report.write_partial(folder, Results(_finished(sweep, journal), journal.outcome))
         raise
     results = Results(sweep, journal.outcome)
-    report.write_results(folder, results)
+    if is_written:
+        report.write_results(folder, results)
     return results
 
 

@@ -68,6 +68,11 @@ def load_sweep(path: Path, changes: Mapping[str, Any] | None = None, quick: bool
         raise UsageError(f"{path}: {error}") from None
 
 
+def sweep_of(settings: Mapping[str, Any], changes: Mapping[str, Any], quick: bool = False) -> Sweep:
+    """From what a file in the current folder would hold."""
+    return _Reader(Path.cwd(), dict(changes), quick).sweep("sweep", dict(settings))
+
+
 def _is_unicode(data: bytes) -> bool:
     try:
         data.decode(encoding_of(data))

@@ -17,11 +17,10 @@ from testbed.export.columns import (
     LATER_SCORE_COLUMNS,
     SCORE_COLUMNS,
     Run,
-    format_values,
-    frame_texts,
     on_carriers,
 )
 from testbed.export.output import Output
+from testbed.export.records import burst_columns, score_columns, scores_of
 from testbed.iq.outputs import Paths, append, create
 from testbed.phy.waveform import Waveform
 from testbed.receiver.burst import Burst, Score
@@ -36,28 +35,17 @@ class CsvResults(Output):
         channel = [f"{part}_{carrier}".replace("-", "m") for carrier in waveform.carriers for part in ("re", "im")]
         first = ["kind", *BURST_COLUMNS, "floor_db", "estimator", *SCORE_COLUMNS, "reason", *run]
         later = ["weighted_evm_db", "reference_is_true", *LATER_SCORE_COLUMNS, *FRAME_TEXTS, *FORMAT_COLUMNS]
-        self._write([[*first, *channel, *later, "pdu_verdicts", *Findings._fields]])
+        self._before, self._after = first, [*later, "pdu_verdicts", *Findings._fields, "warning"]
+        self._write([[*self._before, *channel, *self._after]])
 
     def burst(self, burst: Burst) -> None:
-        reference = burst.reference
-        measured = [burst.kind, *(getattr(burst, name) for name in BURST_COLUMNS), reference and reference.floor_db]
-        scores = list(burst.scores.items()) or [("", Score(reason=burst.reason))]
-        if reference:
-            scores.append(("(reference)", Score(Estimate(reference.response))))
-        rows, told = [], [*frame_texts(burst), *format_values(burst.format)]
-        verdicts = " ".join("good" if is_good else "bad" for is_good in burst.pdu_ok or ())
+        rows, scores, common = [], scores_of(burst), burst_columns(burst) | self._run
+        if burst.reference:
+            scores.append(("(reference)", Score(Estimate(burst.reference.response))))
         for name, score in scores:
-            marks = [getattr(score, field) for field in SCORE_COLUMNS.values()]
-            cells = [*measured, name, *marks, score.reason, *self._run.values()]
-            later = [burst.weighted_evm_db, reference and reference.is_true]
-            later += [getattr(score, field) for field in LATER_SCORE_COLUMNS.values()]
-            rows.append(
-                [
-                    *map(cell, cells),
-                    *self._channel(burst, score.estimate),
-                    *map(cell, [*later, *told, verdicts, *burst.findings]),
-                ]
-            )
+            record = common | score_columns(name, score)
+            before, after = ([cell(record[column]) for column in part] for part in (self._before, self._after))
+            rows.append([*before, *self._channel(burst, score.estimate), *after])
         self._write(rows)
 
     def close(self) -> None:

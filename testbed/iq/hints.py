@@ -10,7 +10,7 @@ from pathlib import Path
 from testbed.common.errors import TestbedError, UsageError
 from testbed.common.units import format_hz
 from testbed.iq.formats.table import open_file
-from testbed.iq.open import is_file
+from testbed.iq.open import Address, is_file, open_stored
 from testbed.iq.options import TIME_AXES, SourceOptions, typed_hz
 from testbed.iq.recording import FileSource
 from testbed.iq.resample import Resampled, occupied_hz
@@ -34,7 +34,7 @@ class _Reading:
 
 
 def no_bursts_hint(
-    path: str | Path,
+    path: Address,
     options: SourceOptions,
     waveform: Waveform,
     decoder: Decoder,
@@ -46,7 +46,7 @@ def no_bursts_hint(
         return None
     given = _Reading(options, shift_hz, swap_iq)
     try:
-        with open_file(Path(path).expanduser(), options) as source:
+        with open_stored(path, options) as source:
             seen = survey(source)
             if not seen.peak:
                 return f"every sample of {_part(seen)} is 0{' or not a usable number' if seen.wild_share else ''}"
@@ -59,7 +59,7 @@ def no_bursts_hint(
 
 
 def working_waveform(
-    path: str | Path,
+    path: Address,
     options: SourceOptions,
     decoders: Iterable[tuple[Waveform, Decoder]],
     shift_hz: float = 0,
@@ -67,7 +67,7 @@ def working_waveform(
 ) -> Waveform | None:
     """The first of these waveforms as which the file, read as it was, yields a burst."""
     given = _Reading(options, shift_hz, swap_iq)
-    with suppress(TestbedError), open_file(Path(path).expanduser(), options) as source:
+    with suppress(TestbedError), open_stored(path, options) as source:
         seen = survey(source)
         return next((form for form, decoder in decoders if _decodes(source, seen, given, form, decoder)), None)
     return None

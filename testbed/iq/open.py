@@ -7,31 +7,35 @@ from pathlib import Path
 from testbed.common.errors import UsageError
 from testbed.iq.datatypes import CF32, Datatype
 from testbed.iq.formats.table import open_file
+from testbed.iq.memory import open_memory
 from testbed.iq.options import SourceOptions
 from testbed.iq.outputs import Paths, is_stream
 from testbed.iq.pipe import PipeSource
+from testbed.iq.recording import FileSource, Recording
 from testbed.iq.stream import Sink, Source, StreamInfo
 from testbed.iq.writers import open_writer
 
-__all__ = ["SourceOptions", "is_file", "is_radio", "is_socket", "open_sink", "open_source"]
+__all__ = ["Address", "SourceOptions", "is_file", "is_radio", "is_socket", "open_sink", "open_source", "open_stored"]
+
+Address = str | Path | Recording  # the last is in memory
 
 
-def is_radio(address: str | Path) -> bool:
+def is_radio(address: Address) -> bool:
     """Whether this is a libiio URI."""
     return isinstance(address, str) and address.lower().startswith(("ip:", "usb:", "serial:", "local:"))
 
 
-def is_socket(address: str | Path) -> bool:
+def is_socket(address: Address) -> bool:
     return isinstance(address, str) and address.lower().startswith("tcp:")
 
 
-def is_file(address: str | Path) -> bool:
+def is_file(address: Address) -> bool:
     """Whether the address names stored samples, which can be read again, and no radio, socket or pipe."""
-    return not (is_radio(address) or is_socket(address) or is_stream(Path(address)))
+    return isinstance(address, Recording) or not (is_radio(address) or is_socket(address) or is_stream(Path(address)))
 
 
 def open_source(
-    address: str | Path, options: SourceOptions | None = None, waiting: Callable[[], None] | None = None
+    address: Address, options: SourceOptions | None = None, waiting: Callable[[], None] | None = None
 ) -> Source:
     """The samples at their own rate, which `info` may not know; `Resampled` brings them to a waveform's clock.
 
@@ -42,8 +46,14 @@ def open_source(
         from testbed.iq.zeromq import ZmqSource
 
         return ZmqSource(str(address), options, waiting)
-    path = _path(address)
-    return open_file(path, options) if is_file(address) else PipeSource(str(address), options)
+    if not isinstance(address, Recording) and is_stream(_path(address)):
+        return PipeSource(str(address), options)
+    return open_stored(address, options)
+
+
+def open_stored(address: Address, options: SourceOptions) -> FileSource:
+    """A file, or samples in memory."""
+    return open_memory(address, options) if isinstance(address, Recording) else open_file(_path(address), options)
 
 
 def open_sink(

@@ -54,6 +54,9 @@ class Recording:
     truths: Sequence[TrueChannel] = ()  # of a simulated link, in order
     is_real: bool = False  # the captures hold real values, as the real parts of their samples
 
+    def __str__(self) -> str:
+        return self.info.name
+
 
 def without_wild_values(samples: Complex) -> tuple[Complex, int]:
     """The complex64 samples with zeros for those that are NaN, infinite or absurd, and how many those were."""

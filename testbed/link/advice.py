@@ -13,6 +13,7 @@ from testbed.common.units import decibels
 from testbed.estimators.model import Declined
 from testbed.iq.hints import no_bursts_hint, working_waveform
 from testbed.iq.open import is_radio
+from testbed.iq.recording import Recording
 from testbed.iq.stream import Block
 from testbed.link.misfit import Misfit, fault_of, measure_misfit
 from testbed.link.reception import Reception
@@ -53,6 +54,8 @@ def advise(reception: Reception, tally: Tally) -> Iterator[str]:
         yield from _other_causes(reception, tally)
         is_whole_file = reception.source.info.n_samples and not reception.was_stopped  # which a hint speaks of
         if counts.fcs_ok or counts.named_only or counts.others or not is_whole_file:
+            return
+        if not _is_worth_searching(reception):
             return
         if hint := _other_waveform(reception) or (None if tally.n_known else _other_reading(reception)):
             yield f"{hint[0].upper()}{hint[1:]}."
@@ -123,6 +126,12 @@ def _other_causes(reception: Reception, tally: Tally) -> Iterator[str]:
     carrier_hz = info.frequency_hz if is_radio(reception.rx_settings.source) else None
     if carrier_hz and (warning := offset_warning(carrier_hz, OFFSET_REACH * waveform.bandwidth_hz)):
         yield f"{warning[0].upper()}{warning[1:]}."
+
+
+def _is_worth_searching(reception: Reception) -> bool:
+    """A simulation's loop loses bursts on purpose, and must not wait for a search of its array each time."""
+    source, counts = reception.rx_settings.source, reception.counts
+    return not isinstance(source, Recording) or not (source.info.transmission or 2 * counts.header_ok > counts.detected)
 
 
 def _other_waveform(reception: Reception) -> str | None:

@@ -14,7 +14,7 @@ from testbed.export.summary import Summary
 from testbed.iq.open import is_radio, is_socket
 from testbed.iq.outputs import check_output
 from testbed.iq.writers import files_written
-from testbed.link.reception import Reception
+from testbed.link.rx_run import RxRun
 
 STANDARD_OUTPUT = "-"
 
@@ -49,7 +49,8 @@ class Destinations:
     def use_standard_output(self) -> bool:
         return any(name == STANDARD_OUTPUT for _, name in self._named())
 
-    def open(self, reception: Reception) -> None:
+    def open(self, run: RxRun) -> None:
+        reception = run.reception
         source, waveform, guard = reception.source, reception.settings.waveform, (self.force, self.inputs)
         if self.pcap:  # first, since it refuses some waveforms
             reception.add(PcapFrames(_path(self.pcap), source, waveform, *guard))
@@ -62,8 +63,7 @@ class Destinations:
             reception.add(JsonLines(path, describe_run(source, waveform), reception.rx_settings.estimators, *guard))
         if self.summary:
             path = None if self.summary == STANDARD_OUTPUT else _path(self.summary)
-            totals = reception.counts, reception.scoreboard, reception.rx_settings.estimators
-            reception.add(Summary(path, describe_run(source, waveform), *totals, *guard))
+            reception.add(Summary(path, run.summary, *guard))
 
     def _named(self) -> list[tuple[str, str]]:
         named = [("--jsonl", self.jsonl), ("--summary", self.summary), ("--record", self.record), ("--pcap", self.pcap)]

@@ -71,20 +71,29 @@ def summary(reception: Reception, tally: Tally, by_modulation: bool = False) -> 
     lines += scoreboard_table(standings)
     for modulation in scoreboard.modulations if by_modulation else ():
         lines += scoreboard_table(scoreboard.standings(modulation), title=modulation)
+    return "\n".join(lines)
+
+
+def score_warnings(reception: Reception) -> Iterator[str]:
+    """Where the standings rest on fewer bursts, or on poorer ones, than they seem to."""
+    standings = reception.scoreboard.standings()
+    yield from standing_warnings(standings)
+    if n_skipped := reception.counts.unscored:
+        n_sampled = max((standing.attempted for standing in standings.values()), default=0)
+        yield (
+            f"estimators were skipped on {counted(n_skipped, 'burst')} to keep up, and ran on a random sample of "
+            f"{n_sampled}; to score them all, record and replay, or give --score-all"
+        )
+
+
+def standing_warnings(standings: Mapping[str, Standing]) -> Iterator[str]:
     for name, standing in standings.items():
         if standing.reason and standing.declined_share:
             n_declined = round(standing.declined_share * standing.attempted)
-            lines.append(f"{name} declined {counted(n_declined, 'burst')}: {standing.reason}")
+            yield f"{name} declined {counted(n_declined, 'burst')}: {standing.reason}"
         if standing.warning and standing.warned_share:
             n_warned = round(standing.warned_share * standing.attempted)
-            lines.append(f"warning for {name} on {counted(n_warned, 'burst')}: {standing.warning}")
-    if n_skipped := reception.counts.unscored:
-        n_sampled = max((standing.attempted for standing in standings.values()), default=0)
-        lines.append(
-            f"estimators were skipped on {counted(n_skipped, 'burst')} to keep up, and ran on a random sample of "
-            f"{n_sampled}; --record and replay to score them all"
-        )
-    return "\n".join(lines)
+            yield f"warning for {name} on {counted(n_warned, 'burst')}: {standing.warning}"
 
 
 def basis_of(standings: Mapping[str, Standing]) -> str:

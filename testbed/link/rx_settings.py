@@ -7,7 +7,7 @@ from typing import Any
 
 from testbed.common.errors import TestbedError, UsageError
 from testbed.common.units import format_hz
-from testbed.iq.open import is_radio, is_socket, open_source
+from testbed.iq.open import Address, is_radio, is_socket, open_source
 from testbed.iq.options import SourceOptions
 from testbed.iq.resample import Resampled, occupied_hz
 from testbed.iq.stream import Block, Source, StreamInfo
@@ -30,7 +30,7 @@ _HARMLESS_KEYS = {"name", "summary", "version", "bandwidth", "equaliser", "decod
 class RxSettings:
     """What to listen to, and how. None leaves the choice to the source's metadata, or else to the default."""
 
-    source: str | Path  # a file, tcp://HOST:PORT or a radio's URI
+    source: Address  # a file, tcp://HOST:PORT, a radio's URI or samples in memory
     waveform: str | Path | Mapping[str, Any] | Waveform | None = None
     bandwidth_hz: float | None = None
     equaliser: str | None = None
@@ -44,7 +44,7 @@ class RxSettings:
     radio: RadioSettings | None = None
     estimators: tuple[str, ...] = ()
     decode_with: str | None = None
-    reference: str | Path | None = None  # FILE or FILE:VARIABLE, of the burst as it was sent
+    reference: Address | None = None  # FILE or FILE:VARIABLE, of the burst as it was sent
     station: str | None = None  # a MAC address: keep only the frames that it sent
     score_all: bool = False  # even if a live source then overruns
     use_truth: bool = True  # score against the true channel, where a simulated link brings it along
@@ -101,16 +101,20 @@ def open_input(
         rx_settings.load_waveform()  # a mistake shows before any waiting
     if rx_settings.station is not None:
         rx_settings = replace(rx_settings, station=parse_station(rx_settings.station))
-    if is_radio(rx_settings.source):
-        source = _open_radio(rx_settings, report)
-    else:
-        source = open_source(rx_settings.source, rx_settings.options, waiting)
+    source = open_raw(rx_settings, report, waiting)
     try:
         settings = _settings(rx_settings, source.info, report)
         return _Heard(source, settings, rx_settings), settings
     except BaseException:
         source.close()
         raise
+
+
+def open_raw(rx_settings: RxSettings, report: Reporter, waiting: Callable[[], None] | None = None) -> Source:
+    """The source at its own sample rate."""
+    if is_radio(rx_settings.source):
+        return _open_radio(rx_settings, report)
+    return open_source(rx_settings.source, rx_settings.options, waiting)
 
 
 class _Heard(Resampled):

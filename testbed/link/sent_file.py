@@ -8,8 +8,9 @@ import numpy as np
 from testbed.common.arrays import Complex
 from testbed.common.errors import UsageError
 from testbed.iq.formats.sigmf import located
-from testbed.iq.open import is_file, is_radio, is_socket, open_source
+from testbed.iq.open import Address, is_file, is_radio, is_socket, open_source
 from testbed.iq.options import MissingOption, SourceOptions
+from testbed.iq.recording import FileSource, Recording
 from testbed.iq.resample import Resampled
 from testbed.iq.stream import Source
 from testbed.phy.description import MAX_BURST_SAMPLES
@@ -19,25 +20,18 @@ MAX_REFERENCE_SAMPLES = 4 * MAX_BURST_SAMPLES
 
 
 def read_reference(
-    address: str | Path, heard: str | Path, heard_options: SourceOptions, waveform: Waveform, heard_hz: float | None
+    address: Address, heard: Address, heard_options: SourceOptions, waveform: Waveform, heard_hz: float | None
 ) -> list[Complex]:
     """FILE or FILE:VARIABLE at the waveform's sample rate, once for each rate that it may have.
 
     A file that states none is at the waveform's rate or at that of the source, `heard`.
     """
-    if is_radio(address) or is_socket(address):
-        raise UsageError(f"--reference takes a file of the sent samples, not {address}")
-    name, variable = split_variable(address)
-    is_heard = (
-        is_file(heard) and located(Path(name).expanduser()).resolve() == located(Path(heard).expanduser()).resolve()
-    )
-    if is_heard and heard_options.variable and variable in ("", heard_options.variable):
-        raise UsageError(f"--reference would be the received samples themselves; name the sent ones, as in {name}:tx")
-    with _open(name, variable or None, heard_options) as source:
+    with _open_reference(address, heard, heard_options) as source:
         if (source.info.n_samples or 0) > MAX_REFERENCE_SAMPLES:
             raise UsageError(f"--reference {address} is over {MAX_REFERENCE_SAMPLES:,} samples long; give one burst")
         readings = [_resampled(source, waveform)]
-        if is_file(name) and source.info.sample_rate_hz is None and heard_hz and heard_hz > waveform.sample_rate_hz:
+        states_no_rate = isinstance(source, FileSource) and source.info.sample_rate_hz is None
+        if states_no_rate and heard_hz and heard_hz > waveform.sample_rate_hz:
             source.info = replace(source.info, sample_rate_hz=heard_hz)
             source.seek(0)
             readings.append(_resampled(source, waveform))
@@ -50,6 +44,21 @@ def split_variable(address: str | Path) -> tuple[str, str]:
     if not name or Path(address).exists() or not Path(name).expanduser().is_file():
         return str(address), ""
     return name, variable
+
+
+def _open_reference(address: Address, heard: Address, heard_options: SourceOptions) -> Source:
+    if isinstance(address, Recording):
+        return open_source(address)
+    if is_radio(address) or is_socket(address):
+        raise UsageError(f"--reference takes a file of the sent samples, not {address}")
+    name, variable = split_variable(address)
+    if not isinstance(heard, Recording) and is_file(heard) and heard_options.variable:
+        is_heard = located(Path(name).expanduser()).resolve() == located(Path(heard).expanduser()).resolve()
+        if is_heard and variable in ("", heard_options.variable):
+            raise UsageError(
+                f"--reference would be the received samples themselves; name the sent ones, as in {name}:tx"
+            )
+    return _open(name, variable or None, heard_options)
 
 
 def _open(name: str, variable: str | None, heard_options: SourceOptions) -> Source:

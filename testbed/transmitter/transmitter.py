@@ -22,7 +22,9 @@ from testbed.phy.waveform import Waveform
 Tag = Callable[[TrueChannel], None]
 
 LEVEL_DBFS = -15.0  # a burst's rms, which leaves room for OFDM's peaks
+POWER = 10 ** (LEVEL_DBFS / 10)
 GAP_SYMBOLS = 5  # the default gap
+FILE_BURSTS = 10  # the default number, since a file or an array must end somewhere
 MAX_GAP_S = 3600.0
 IDLE_BLOCK_SAMPLES = 1 << 16
 
@@ -55,14 +57,12 @@ class Transmitter:
             raise UsageError(f"a length of {self.layout.length} leaves no room beside the FCS; give {least} or more")
         if tx_settings.payload is not None and not tx_settings.payload:
             raise UsageError("the payload is empty; give a file with at least one byte")
-        if tx_settings.redraw and not tx_settings.air.profile.fades:
-            raise UsageError(f"the channel '{tx_settings.air.channel}' is not random; give --redraw a fading --channel")
+        check_redraw(tx_settings.air, tx_settings.redraw)
 
-        power = 10 ** (LEVEL_DBFS / 10)
-        self._gain = np.float32(math.sqrt(power / mean_power(self.layout)))
+        self.gain = float(np.float32(math.sqrt(POWER / mean_power(self.layout))))  # over what `transmit` makes
         rate_hz = waveform.sample_rate_hz
         self.air = AirStream(
-            tx_settings.air, rate_hz, seed=tx_settings.seed, signal_power=power, bandwidth_hz=waveform.bandwidth_hz
+            tx_settings.air, rate_hz, seed=tx_settings.seed, signal_power=POWER, bandwidth_hz=waveform.bandwidth_hz
         )
         self.info = StreamInfo(
             sample_rate_hz=rate_hz,
@@ -86,12 +86,7 @@ class Transmitter:
         tx_settings = self.tx_settings
         content = "test pattern" if tx_settings.payload is None else f"a payload of {len(tx_settings.payload)} bytes"
         parts = [f"{self.waveform.name} at {self.mode.rate_mbps:g} Mb/s", f"{self.layout.length} bytes", content]
-        parts.append(f"seed {tx_settings.seed}")
-        for setting in fields(Air):
-            value = getattr(tx_settings.air, setting.name)
-            if value != setting.default:
-                parts.append(f"{setting.name} {value if isinstance(value, str) else format(value, 'g')}")
-        return ", ".join(parts + ["redrawn for each burst"] * tx_settings.redraw)
+        return ", ".join([*parts, f"seed {tx_settings.seed}", *air_in_words(tx_settings.air, tx_settings.redraw)])
 
     def warnings(self) -> Iterator[str]:
         """Where the bursts will not be what the description suggests."""
@@ -110,8 +105,8 @@ class Transmitter:
 
     def burst(self, number: int) -> Complex:
         """(n,) complex64 as it leaves the transmitter, at LEVEL_DBFS."""
-        samples: Complex = transmit(self.waveform, self.mode, self._psdu(number), pattern_scrambler_state(number))
-        return samples * self._gain
+        samples: Complex = transmit(self.waveform, self.mode, self.psdu(number), pattern_scrambler_state(number))
+        return samples * np.float32(self.gain)
 
     def next_burst(self, idle_samples: int, tag: Tag | None = None) -> Complex:
         """The next burst after the air, in the middle of so many idle samples. `tag` is told its true channel."""
@@ -121,10 +116,7 @@ class Transmitter:
         samples = np.zeros(len(burst) + idle_samples, np.complex64)
         samples[idle_samples // 2 :][: len(burst)] = burst
         self.n_bursts += 1
-        self.air.expect_burst(idle_samples // 2, len(burst))
-        if tag:
-            tag(self.air.truth(idle_samples // 2, len(burst), float(self._gain)))
-        return self.air.carry(samples)
+        return carry_burst(self.air, samples, idle_samples // 2, len(burst), self.gain, tag)
 
     def blocks(self, n_bursts: int | None = None, tag: Tag | None = None) -> Iterator[Complex]:
         """The unbroken stream of so many bursts, or without end. A long gap comes in several blocks."""
@@ -146,7 +138,8 @@ class Transmitter:
                 return whole
         return default_length(waveform, self.mode)
 
-    def _psdu(self, number: int) -> bytes:
+    def psdu(self, number: int) -> bytes:
+        """What that burst carries, with its check sums."""
         payload, size = self.tx_settings.payload, self._content_bytes
         if payload is None:
             return pattern_psdu(self.waveform, self.layout.length, self.tx_settings.seed, number)
@@ -154,6 +147,26 @@ class Transmitter:
         content = payload[first : first + size]
         # Without a header, the receiver could not tell that the last burst is shorter.
         return framing.seal(self.waveform, content if self.waveform.header else content.ljust(size, b"\0"))
+
+
+def carry_burst(air: AirStream, samples: Complex, first: int, n_samples: int, gain: float, tag: Tag | None) -> Complex:
+    """Carry `samples`, in which one burst begins at `first`. `tag` is told its true channel, times `gain`."""
+    air.expect_burst(first, n_samples)
+    if tag:
+        tag(air.truth(first, n_samples, gain))
+    return air.carry(samples)
+
+
+def check_redraw(air: Air, redraw: bool) -> None:
+    if redraw and not air.profile.fades:
+        raise UsageError(f"the channel '{air.channel}' is not random; --redraw needs one that fades")
+
+
+def air_in_words(air: Air, redraw: bool) -> list[str]:
+    """The settings that differ from their defaults."""
+    values = {each.name: getattr(air, each.name) for each in fields(Air) if getattr(air, each.name) != each.default}
+    words = [f"{name} {value if isinstance(value, str) else format(value, 'g')}" for name, value in values.items()]
+    return words + ["redrawn for each burst"] * redraw
 
 
 def transmission(waveform: Waveform, rate_mbps: float | None, length: int | None, seed: int) -> dict[str, Any]:
@@ -166,5 +179,5 @@ def _gap_samples(tx_settings: TxSettings) -> int:
     if tx_settings.gap_s is None:
         return GAP_SYMBOLS * waveform.symbol_samples * waveform.oversampling
     if not 0 <= tx_settings.gap_s <= MAX_GAP_S:
-        raise UsageError(f"--gap must be from 0 to {MAX_GAP_S:g} s, not {tx_settings.gap_s:g} s")
+        raise UsageError(f"the gap must be from 0 to {MAX_GAP_S:g} s, not {tx_settings.gap_s:g} s")
     return round(tx_settings.gap_s * waveform.sample_rate_hz)

@@ -62,7 +62,6 @@ def test_receive_finds_the_bursts():
         (lambda: testbed.observe(np.full((9, 52), np.nan), noise_var=1), "NaN"),
         (lambda: testbed.observe(np.ones((9, 52)), noise_var=1, length=100), "has 21 rows"),
         (lambda: testbed.estimate("ls", np.ones((9, 52))), "what observe"),
-        (lambda: testbed.receive("air.cf32"), "give complex numbers"),
         (lambda: testbed.receive(np.ones((100, 2))), r"of shape \(n,\)"),
     ],
 )

@@ -50,6 +50,7 @@ class PlutoSink(Sink):
         self._buffer_samples = 0  # of the open buffer
         self._on_air = self._closed = False
         self._touched = False  # whether the transmitter is ours to silence
+        self.is_switched_off = False  # by closing it
         self._sent_at_s = self._checked_at_s = 0.0
 
         self._radio: Radio | None = None
@@ -216,6 +217,7 @@ class PlutoSink(Sink):
         try:
             if self._touched:
                 self._silence()
+                self.is_switched_off = True
         except TestbedError as error:
             self._finish()
             cause = error.cause if isinstance(error, LinkError) else error

@@ -1,51 +1,20 @@
-"""The receiver and the estimators as plain functions on NumPy arrays, for notebooks and scripts."""
+"""The estimators as plain functions, on symbols that the user has synchronised."""
 
 import math
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from testbed.api.arguments import AnyWaveform, check_rate, numbers, waveform_of
+from testbed.api.messages import is_in_plugin, warn
 from testbed.common.arrays import Complex
 from testbed.common.errors import UsageError
 from testbed.estimators.chain import parse_estimator
 from testbed.estimators.model import Declined, Estimate, Observation
-from testbed.iq.stream import Block
-from testbed.phy.catalogue import load_waveform
 from testbed.phy.layout import Layout, header_layout, layout_for, length_for
-from testbed.phy.mac import parse_station
 from testbed.phy.modulation import fft_windows, to_carriers
 from testbed.phy.schedule import schedule
 from testbed.phy.waveform import Waveform
-from testbed.receiver.burst import Burst
-from testbed.receiver.receiver import Receiver
-from testbed.receiver.settings import ReceiverSettings
-from testbed.scoring.scorer import Scorer
-
-AnyWaveform = str | Path | Mapping[str, Any] | Waveform
-
-BLOCK_SAMPLES = 1 << 18
-
-
-def receive(
-    samples: ArrayLike,
-    waveform: AnyWaveform = "wifi",
-    *,
-    estimators: str | Sequence[str] = (),
-    rate: float | None = None,
-    length: int | None = None,
-    seed: int = 0,
-    station: str | None = None,
-) -> list[Burst]:
-    """The bursts in `samples` (n,), which are at the waveform's sample rate. The keywords are flags of `testbed rx`."""
-    stream = _complex_array(samples, "samples", "(n,)", n_axes=1)
-    scorer = Scorer([estimators] if isinstance(estimators, str) else estimators)
-    address = None if station is None else parse_station(station)
-    receiver = Receiver(ReceiverSettings(load_waveform(waveform), rate, length, seed, station=address))
-    blocks = (Block(stream[start : start + BLOCK_SAMPLES], start) for start in range(0, len(stream), BLOCK_SAMPLES))
-    return [scorer.scored(burst) for burst in receiver.receive(blocks)]
 
 
 def observe(
@@ -62,9 +31,10 @@ def observe(
     one of its entries: one number, or (n_used,) for each carrier.
     `length`, in bytes, matters only to `turbo`; by default it is the most that fits.
     """
-    form = load_waveform(waveform)
+    form = waveform_of(waveform)
+    check_rate(rate)
     shapes = f"(n_rows, {form.n_used}) after the FFT, or (n_rows, {form.symbol_samples}) before it"
-    rows = _complex_array(symbols, "symbols", shapes, n_axes=2)
+    rows = np.array(numbers(symbols, "symbols", shapes, n_axes=2), np.complex64, order="C")
     if rows.shape[1] not in (form.n_used, form.symbol_samples):
         raise UsageError(f"symbols has the shape {rows.shape}; for waveform {form.name} give {shapes}")
     levels = np.asarray(noise_var)
@@ -89,16 +59,10 @@ def estimate(estimator: str, observation: Observation) -> Estimate:
     """Run an estimator, spelt as for `-e`. Raises Declined, with the reason, if it cannot run on this burst."""
     if not isinstance(estimator, str) or not isinstance(observation, Observation):
         raise UsageError('call estimate("beam+em", observation), with what observe() returns or a burst.observation')
-    return parse_estimator(estimator).run(observation)
-
-
-def _complex_array(values: ArrayLike, name: str, shapes: str, n_axes: int) -> Complex:
-    array = np.asarray(values)
-    if array.dtype.kind not in "iufc" or array.ndim != n_axes or (n_axes > 1 and not array.size):
-        raise UsageError(f"{name} is {array.dtype} of shape {array.shape}; give complex numbers of shape {shapes}")
-    if not np.isfinite(array).all():
-        raise UsageError(f"{name} holds NaN or infinite values; replace them with 0")
-    return np.array(array, np.complex64, order="C")
+    result = parse_estimator(estimator).run(observation)
+    if result.warning and not is_in_plugin():  # whose own estimate carries a warning to the scoreboard
+        warn(f"{estimator}: {result.warning}")
+    return result
 
 
 def _layout_of(waveform: Waveform, n_rows: int, rate: float | None, length: int | None) -> Layout:

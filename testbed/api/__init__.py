@@ -1,0 +1,1 @@
+"""The Python API, whose names `testbed` exports. docs/python.md explains them."""
