@@ -11,7 +11,7 @@ from testbed.common.errors import TestbedError, TestbedWarning, UsageError
 from testbed.link.flags import RxFlags
 
 _KEYWORDS = {*RxFlags.__annotations__, "waveform", "reference", "score_all", "bursts", "seconds", "redraw", "force"}
-_KEYWORDS |= {"out", "workers", "scheduler", "fresh"}
+_KEYWORDS |= {"channel", "out", "workers", "scheduler", "fresh"}
 _SWITCHES = {"swap_iq", "score_all", "redraw", "force", "fresh"}
 _FLAG = re.compile(r"`[^`]*`|(?P<offered>\b(?:try|with) )?(?<![\w-])--(?P<flag>[a-z-]+)(?: (?P<word>[-\w.,]*\w))?")
 

@@ -159,7 +159,7 @@ def carry_burst(air: AirStream, samples: Complex, first: int, n_samples: int, ga
 
 def check_redraw(air: Air, redraw: bool) -> None:
     if redraw and not air.profile.fades:
-        raise UsageError(f"the channel '{air.channel}' is not random; --redraw needs one that fades")
+        raise UsageError(f"the channel '{air.channel}' is not random; --redraw needs a fading --channel")
 
 
 def air_in_words(air: Air, redraw: bool) -> list[str]:
