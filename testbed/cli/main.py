@@ -94,13 +94,19 @@ def _application(wanted: str | None) -> typer.Typer:
     application = _group("An over-the-air laboratory for OFDM channel estimation. Start with `testbed demo`.")
     application.callback()(_global_options)
     for name in [wanted] if wanted in COMMANDS else COMMANDS:
-        application.command(name)(getattr(importlib.import_module(f"testbed.cli.{COMMANDS[name]}"), name))
+        _add(application, name, COMMANDS[name])
     if wanted not in COMMANDS:
         radio = _group("Test a radio, switch it off or on, find its gain, or calibrate its oscillator.")
         for name in RADIO_COMMANDS:
-            radio.command(name)(getattr(importlib.import_module("testbed.cli.radio"), name))
-        application.add_typer(radio, name="radio")
+            _add(radio, name, "radio")
+        application.add_typer(radio, name="radio", short_help=radio.info.help)
     return application
+
+
+def _add(group: typer.Typer, name: str, module: str) -> None:
+    """The list of commands gives its whole first sentence, which a narrow terminal would otherwise cut off."""
+    command = getattr(importlib.import_module(f"testbed.cli.{module}"), name)
+    group.command(name, short_help=(command.__doc__ or "").partition(". ")[0].rstrip(".") + ".")(command)
 
 
 def _group(summary: str) -> typer.Typer:
