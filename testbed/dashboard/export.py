@@ -5,20 +5,32 @@ import io
 from collections.abc import Callable
 from pathlib import Path
 
-from PyQt5.QtCore import QBuffer, QIODevice, QPoint, QRect, QRectF, QSize, Qt
-from PyQt5.QtGui import QColor, QFont, QImage, QPaintDevice, QPainter
+from PyQt5.QtCore import QBuffer, QIODevice, QPoint, QRect, Qt
+from PyQt5.QtGui import QImage
 from PyQt5.QtSvg import QSvgGenerator
 from PyQt5.QtWidgets import QFileDialog, QWidget
 
 from testbed.common.errors import UsageError
-from testbed.dashboard.panels.panel import Panel
+from testbed.dashboard import documents, pdf
+from testbed.dashboard.panels.panel import Panel, PlotPanel
+from testbed.dashboard.panels.scores import ScoresPanel
 from testbed.dashboard.scene import Scene
+from testbed.dashboard.sheet import Sheet
 from testbed.export.csv_results import cell
 from testbed.iq.outputs import check_output, replacing
 
-FORMATS = {".png": "as PNG", ".svg": "as SVG", ".csv": "the numbers as CSV"}
 PNG_SCALE = 2
-LINE, MARGIN = 20, 12  # of the caption above a picture
+
+
+def formats_of(panel: Panel) -> dict[str, str]:
+    """By suffix, in the words of the menu."""
+    formats = {".png": "as PNG", ".svg": "as SVG"}
+    if isinstance(panel, PlotPanel):
+        formats[".pdf"] = "as PDF at a chosen size"
+    formats[".csv"] = "the numbers as CSV"
+    if isinstance(panel, ScoresPanel):
+        formats |= {".md": "the table as Markdown", ".tex": "the table as LaTeX"}
+    return formats
 
 
 def ask_where(parent: QWidget, suggestion: Path, use: Callable[[Path], None]) -> QFileDialog:
@@ -33,13 +45,20 @@ def ask_where(parent: QWidget, suggestion: Path, use: Callable[[Path], None]) ->
     return dialog
 
 
-def export_panel(panel: Panel, scene: Scene, path: Path) -> None:
-    """In the format that the suffix names."""
-    makers = {".png": _png, ".svg": _svg, ".csv": _csv}
-    if path.suffix.lower() not in makers:
-        raise UsageError(f"cannot tell the format of {path.name}; end its name in .png, .svg or .csv")
+def export_panel(panel: Panel, scene: Scene, path: Path, page: pdf.Page | None = None) -> None:
+    """In the format that the suffix names. `page` is for a PDF."""
+    suffix, suffixes = path.suffix.lower(), list(formats_of(panel))
+    if suffix not in suffixes:
+        endings = f"{', '.join(suffixes[:-1])} or {suffixes[-1]}"
+        raise UsageError(f"cannot tell the format of {path.name}; end its name in {endings}")
     panel.draw(scene)
-    _write(path, makers[path.suffix.lower()](panel, scene), scene)
+    if suffix == ".pdf" and isinstance(panel, PlotPanel):
+        data = pdf.drawn(panel, scene, page or pdf.Page())
+    elif suffix in (".md", ".tex") and isinstance(panel, ScoresPanel):
+        data = (documents.markdown if suffix == ".md" else documents.latex)(panel.document(scene)).encode()
+    else:
+        data = {".png": _png, ".svg": _svg, ".csv": _csv}[suffix](panel, scene)
+    _write(path, data, scene)
 
 
 def export_window(window: QWidget, scene: Scene, path: Path) -> None:
@@ -58,12 +77,13 @@ def _csv(panel: Panel, scene: Scene) -> bytes:
     names, rows = panel.table()
     simulated = scene.session is not None and scene.session.simulated
     text = io.StringIO()
-    csv.writer(text).writerows([[*names, "simulated"], *([*map(cell, row), cell(simulated)] for row in rows)])
+    labels = cell(simulated), cell(str(scene.frames.filter))
+    csv.writer(text).writerows([[*names, "simulated", "filter"], *([*map(cell, row), *labels] for row in rows)])
     return text.getvalue().encode()
 
 
 def _png(panel: Panel, scene: Scene) -> bytes:
-    sheet = _Sheet(panel, scene)
+    sheet = Sheet(panel, scene)
     image = QImage(sheet.size * PNG_SCALE, QImage.Format_RGB32)
     image.setDevicePixelRatio(PNG_SCALE)
     sheet.paint(image)
@@ -71,7 +91,7 @@ def _png(panel: Panel, scene: Scene) -> bytes:
 
 
 def _svg(panel: Panel, scene: Scene) -> bytes:
-    sheet, buffer, generator = _Sheet(panel, scene), QBuffer(), QSvgGenerator()
+    sheet, buffer, generator = Sheet(panel, scene), QBuffer(), QSvgGenerator()
     generator.setOutputDevice(buffer)
     generator.setResolution(panel.logicalDpiX())
     generator.setSize(sheet.size)
@@ -87,41 +107,3 @@ def _encoded(image: QImage) -> bytes:
     buffer.open(QIODevice.OpenModeFlag.WriteOnly)
     image.save(buffer, "PNG")
     return buffer.data().data()
-
-
-class _Sheet:
-    """A panel under its title and legend, so that the picture stands by itself."""
-
-    def __init__(self, panel: Panel, scene: Scene) -> None:
-        self._panel, self._scene = panel, scene
-        self._pens = panel.legend(scene)
-        self._places: dict[str, QPoint] = {}
-        x, y = MARGIN, LINE + 6
-        for name in self._pens:
-            width = panel.fontMetrics().horizontalAdvance(name) + 34
-            if x > MARGIN and x + width > panel.width():
-                x, y = MARGIN, y + LINE
-            self._places[name] = QPoint(x, y)
-            x += width
-        self._top = y + LINE * bool(self._places)
-        self.size = QSize(panel.width(), self._top + panel.height())
-
-    def paint(self, device: QPaintDevice) -> None:
-        panel, scene, theme = self._panel, self._scene, self._scene.theme
-        middle = int(Qt.AlignmentFlag.AlignVCenter)
-        with QPainter(device) as painter:
-            painter.fillRect(QRect(QPoint(), self.size), QColor(theme.panel))
-            painter.setPen(QColor(theme.text))
-            font = QFont(panel.font())
-            font.setBold(True)
-            painter.setFont(font)
-            title = panel.title + " (simulated)" * (scene.session is not None and scene.session.simulated)
-            painter.drawText(QRectF(MARGIN, 6, panel.width(), LINE), middle, title)
-            painter.setFont(panel.font())
-            for name, place in self._places.items():
-                painter.setPen(self._pens[name])
-                painter.drawLine(place + QPoint(0, LINE // 2), place + QPoint(14, LINE // 2))
-                painter.setPen(QColor(theme.text))
-                painter.drawText(QRectF(place.x() + 21, place.y(), panel.width(), LINE), middle, name)
-            painter.translate(0, self._top)
-            panel.paint_onto(painter)

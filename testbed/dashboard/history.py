@@ -44,6 +44,15 @@ class History:
         self._sums = {key: sums for key, sums in self._sums.items() if key[1] in ("", *estimators)}
         self.has_tracked &= len(self._sums) == n_before
 
+    def keep_chosen(self, chosen: Ints) -> None:
+        """Of the bursts with these numbers. A live slot may hold several, so none is kept."""
+        on_page = chosen[slice(*chosen.searchsorted([self.first, self.first + N_SLOTS]))]
+        others = np.ones(N_SLOTS, bool)
+        others[on_page - self.first] = self.live
+        self.channel_db[others] = np.nan
+        for sums in self._sums.values():
+            sums[others] = 0
+
     def last_filled(self, otherwise: int) -> int:
         """The number of the last slot that holds a channel."""
         filled = np.flatnonzero(np.isfinite(self.channel_db).any(axis=1))

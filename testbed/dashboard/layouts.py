@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 from testbed.dashboard.panels.constellations import ConstellationsPanel
+from testbed.dashboard.panels.errors import CarrierErrorsPanel, SymbolErrorsPanel
+from testbed.dashboard.panels.frames import FramesPanel
 from testbed.dashboard.panels.impulse import ImpulsePanel
 from testbed.dashboard.panels.link import LinkPanel
 from testbed.dashboard.panels.magnitude import MagnitudePanel
@@ -36,12 +38,12 @@ LAYOUTS = {
         (
             (34, {(MagnitudePanel,): 33, (PhasePanel,): 33, (ScoresPanel,): 34}),
             (33, {(ConstellationsPanel,): 66, (NmsePanel,): 34}),
-            (33, {(ImpulsePanel, TracePanel): 34}),
+            (33, {(CarrierErrorsPanel,): 33, (SymbolErrorsPanel,): 33, (ImpulsePanel, TracePanel): 34}),
         ),
     ),
     "signal": Layout(
         "What the samples hold, whether or not it decodes",
-        ((40, {(SpectrumPanel,): 22, (LinkPanel,): 34}),),
+        ((40, {(FramesPanel,): 50, (SpectrumPanel,): 18, (LinkPanel,): 32}),),
     ),
     "link": Layout(
         "How good the link is, and how its channel changes",

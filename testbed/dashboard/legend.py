@@ -1,4 +1,7 @@
-"""The row of running estimators: the legend of every plot, and the place to add, tune and remove them."""
+"""The row of running estimators: the legend of every plot, and the place to add, tune and remove them.
+
+It also names the filter, which so stays in sight in every layout.
+"""
 
 from collections.abc import Callable
 
@@ -9,7 +12,8 @@ from testbed.dashboard.connection import Answered
 from testbed.dashboard.editor import Editor
 from testbed.dashboard.scene import Scene
 from testbed.dashboard.widgets import Label, button, icon, row, small_font, swatch, tip
-from testbed.link.remote.controls import Control, SetEstimators
+from testbed.link.remote.controls import Control, SetEstimators, SetFilter
+from testbed.link.remote.frames import FrameFilter
 
 CHIP_WIDTH = 240
 MARKS = {
@@ -52,7 +56,12 @@ class Legend(QWidget):
         self._scroller.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         self._scroller.setVerticalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self._scroller.setFixedHeight(self._chips.sizeHint().height() + 8)
-        self.setLayout(row(self._scroller, self._reference, self.reference_name, margins=(0, 0, 8, 0)))
+        self.unfilter = QAction(self)
+        self.unfilter.triggered.connect(lambda: send(SetFilter(FrameFilter()), None))
+        self._filter = button(self.unfilter, text=True)
+        self._filter.setObjectName("badge")
+        self._filter.hide()
+        self.setLayout(row(self._scroller, self._filter, self._reference, self.reference_name, margins=(0, 0, 8, 0)))
 
     def draw(self) -> None:
         scene = self._scene
@@ -60,11 +69,16 @@ class Legend(QWidget):
             self.reference_name.setText("true channel" if scene.burst.is_true else "reference")
         if self._wanted == scene.status.estimators:
             self._wanted = None
-        shown = scene.theme, list(scene.slots.items()), scene.status.estimators
+        shown = scene.theme, list(scene.slots.items()), scene.status.estimators, scene.status.filter
         if shown == self._shown:
             return
         self._shown = shown
         self._reference.setPixmap(icon("line", scene.theme.reference).pixmap(16))
+        text = f"Filter: {scene.status.filter}"
+        self.unfilter.setIconText(self.fontMetrics().elidedText(text, Qt.TextElideMode.ElideRight, CHIP_WIDTH))
+        self.unfilter.setIcon(icon("close", scene.theme.warning))
+        self.unfilter.setToolTip(tip(f"{text}. The plots and the scores follow it. Click to show all frames."))
+        self._filter.setVisible(bool(scene.status.filter))
         for chip in self.chips.values():
             chip.hide()
             chip.deleteLater()

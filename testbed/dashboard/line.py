@@ -20,6 +20,7 @@ class Curve:
     x: Real  # (n,)
     y: Real  # (n,)
     joined: Mask | None = None  # (n,) whether a line leads on from each point
+    is_bound: Mask | None = None  # (n,) whether each is only an upper limit, which is marked and joins no line
 
 
 def over_carriers(carriers: Ints, values: Real, wrap: float = math.inf) -> Curve:
@@ -76,6 +77,7 @@ class Line(PlotWide):
         super().__init__()
         self.pen = QPen()
         self._ends: Real = np.empty((0, 4))
+        self._bounds: Real = np.empty((0, 2))
         self._smooth = True
 
     def show_curve(self, curve: Curve, smooth: bool) -> None:
@@ -83,20 +85,27 @@ class Line(PlotWide):
         points = np.stack([curve.x, curve.y], axis=1)
         joined = np.ones(len(points), bool) if curve.joined is None else curve.joined.copy()
         joined[-1:] = False
+        is_bound = np.zeros(len(points), bool) if curve.is_bound is None else curve.is_bound
+        self._bounds, points[is_bound] = points[is_bound], np.nan
+        joined[:-1] &= np.isfinite(points[1:, 1]) & np.isfinite(points[:-1, 1])
         firsts = np.flatnonzero(joined | ~joined[np.arange(-1, len(joined) - 1)])
         ends = np.concatenate([points[firsts], points[firsts + joined[firsts]]], axis=1)
         self._ends, self._smooth = ends[np.isfinite(ends).all(axis=1)], smooth
         self.update()
 
     def paint(self, painter: QPainter, option: QStyleOptionGraphicsItem, widget: QWidget | None = None) -> None:
-        place = painter.worldTransform()
-        ends = cut_to(self.boundingRect(), self._ends) if is_unclipped(painter) else self._ends
-        pixels = ends * ((place.m11(), place.m22()) * 2) + (place.dx(), place.dy()) * 2
+        place, box = painter.worldTransform(), self.boundingRect()
+        scale, shift = (place.m11(), place.m22()) * 2, (place.dx(), place.dy()) * 2
+        pixels = (cut_to(box, self._ends) if is_unclipped(painter) else self._ends) * scale + shift
         pixels[:, 2] += 0.01  # Qt leaves out a line of no length
         painter.setWorldTransform(QTransform())
         painter.setRenderHint(QPainter.Antialiasing, self._smooth)
         painter.setPen(self.pen)
         draw_segments(painter, pixels.clip(-1e6, 1e6))
+        if len(self._bounds):
+            tips = cut_to(box, np.tile(self._bounds, 2)) * scale + shift
+            painter.setPen(solid_pen(self.pen.color().name(), 1))
+            draw_segments(painter, np.concatenate([tips + np.array([0, 2, side, -2]) for side in (-2.5, 2.5)]))
         if (
             len(pixels) == len(self._ends) == 1
         ):  # such as the first score of a new estimator, which a line's width would not show

@@ -199,7 +199,8 @@ class Plot(pg.PlotItem):  # type: ignore[misc]
         for name, curve in self.drawn.items():
             place = int(np.argmin(np.abs(curve.x - x)))
             where = f"{curve.x[place]:z.4g}".replace("-", "−")
-            lines.append(f"{name}: {figure(float(curve.y[place]), unit, digits=2)} at {where}")
+            sign = "<" if curve.is_bound is not None and curve.is_bound[place] else ""
+            lines.append(f"{name}: {sign}{figure(float(curve.y[place]), unit, digits=2)} at {where}")
         return "\n".join(lines)
 
     def _make_room_for_figures(self) -> None:

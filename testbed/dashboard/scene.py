@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from copy import copy
 
 import numpy as np
 
@@ -10,11 +11,13 @@ from testbed.common.plurals import counted
 from testbed.dashboard.curves import level_db
 from testbed.dashboard.history import N_SLOTS, History
 from testbed.dashboard.theme import DARK
+from testbed.link.remote.frames import FrameList
 from testbed.link.remote.messages import BurstView, Report, Result, Session, Standings, Status, Timeline
 from testbed.scoring.scoreboard import ALL, Standing
 
 REFERENCE = "reference"
 STALE_S = 3.0
+KEPT_BURSTS = 200  # of a live link, to be shown again at a click
 HIGHEST_DBFS = 3.1  # with both I and Q at full scale
 
 
@@ -32,6 +35,8 @@ class Scene:
         self.timeline: Timeline | None = None
         self.burst: BurstView | None = None
         self.scoreboard = self._newest_scoreboard = Standings()
+        self.frames, self._newest_frames = FrameList(), FrameList()
+        self._kept: dict[int, BurstView] = {}  # by the frame's number
         self.history = History(np.empty(0, int), live=True)
         self._held: deque[BurstView] = deque(maxlen=N_SLOTS)
         self._heard_s = 0.0
@@ -45,6 +50,11 @@ class Scene:
     def n_listed(self) -> int:
         """The bursts of a recording that have been found so far."""
         return len(self.timeline.starts) if self.timeline else 0
+
+    @property
+    def frame(self) -> int | None:
+        """The number of the frame on show."""
+        return self.burst.frame if self.burst else None
 
     @property
     def is_stale(self) -> bool:
@@ -61,9 +71,13 @@ class Scene:
         if report.status:
             self._assign_colours(report.status.estimators)
             self._is_outdated |= report.status.n_changes != self.status.n_changes
+            if report.status.filter != self.status.filter:
+                self._held.clear()
             self.status = report.status
             if self.session and (spectra_db := report.status.spectra_db) is not None:
                 self._check_level(level_db(spectra_db[0], self.session.sample_rate_hz))
+        if report.frames is not None:
+            self._newest_frames.take(report.frames)
         self.timeline = report.timeline or self.timeline
         self._newest_scoreboard = report.standings or self._newest_scoreboard
         if report.burst:
@@ -77,11 +91,22 @@ class Scene:
         """While frozen, the last bursts are held back, and join the history afterwards."""
         self.frozen = frozen
         if not frozen:
+            self._follow_filter()
             while self._held:
                 self.burst = self._held.popleft()
                 self.history.add(self.burst)
+                self._keep(self.burst)
             self.scoreboard = self._newest_scoreboard
             self.history.keep(self.status.estimators)
+            self.revision += 1
+
+    def can_show(self, frame: int) -> bool:
+        return not self.history.live or frame in self._kept
+
+    def select(self, frame: int) -> None:
+        """Freeze a live view on the frame with this number, if its burst has been kept. A replay seeks instead."""
+        if frame in self._kept:
+            self.burst, self.frozen = self._kept[frame], True
             self.revision += 1
 
     def bequeath(self, old: str, new: str) -> None:
@@ -110,6 +135,8 @@ class Scene:
 
     def why_empty(self) -> str:
         """What to say on a plot that has no estimate to show."""
+        if self.burst is None and self.frames.filter and not len(self.frames.chosen):
+            return "No frame passes the filter"
         if self.burst is None:
             searched = self.timeline and self.timeline.searched >= 1 and not self.n_listed
             if n_detected := self.status.counts.get("detected", 0) * (not self.status.counts.get("header_ok")):
@@ -120,6 +147,23 @@ class Scene:
         if not self.status.estimators:
             return "Add an estimator"
         return self.burst.reason or ("Every estimator declined" if self.results() else "This burst was not scored")
+
+    def _follow_filter(self) -> None:
+        """What a new filter does not pass leaves the plots."""
+        frames, is_new = self._newest_frames, self.status.filter != self.frames.filter
+        frames.choose(self.status.filter)
+        chosen = frames.chosen
+        self.frames = copy(frames)
+        if is_new:
+            self.history.keep_chosen(chosen)
+            if self.frame is not None and not frames.is_chosen(self.frame):
+                self.burst = None
+
+    def _keep(self, burst: BurstView) -> None:
+        if self.history.live and burst.frame is not None:
+            self._kept[burst.frame] = burst
+            if len(self._kept) > KEPT_BURSTS:
+                del self._kept[next(iter(self._kept))]
 
     def _check_level(self, level_dbfs: float | None) -> None:
         if level_dbfs is not None and level_dbfs > HIGHEST_DBFS:

@@ -19,6 +19,7 @@ _SHAPES = {
     "dot": '<circle cx="8" cy="8" r="4" fill="currentColor"/>',
     "dashes": '<path d="M2 8h3.5M10.5 8h3.5" stroke-width="3"/>',
     "line": '<path d="M2 8h12" stroke-width="4"/>',
+    "down": '<path d="M5 6.5l3 3 3-3"/>',
     "enlarge": '<path d="M9.5 4H12v2.5M6.5 12H4V9.5"/>',
     "freeze": '<path d="M8 2v12M2.8 5l10.4 6M2.8 11l10.4-6"/>',
     "loop": '<path d="M2.5 8V7a2.5 2.5 0 0 1 2.5-2.5h8l-2-2M13.5 8v1a2.5 2.5 0 0 1-2.5 2.5H3l2 2"/>',
@@ -75,6 +76,27 @@ class ShortLabel(Label):
         )
         with QPainter(self) as painter:
             painter.drawText(self.rect(), int(self.alignment()), text)
+
+
+class Footnote(ShortLabel):
+    """Small print under a panel, on so many lines. Resting the pointer on it gives the whole text."""
+
+    def __init__(self, n_lines: int = 1) -> None:
+        super().__init__(role="muted")
+        self.setFont(small_font())
+        self.setFixedHeight(n_lines * self.fontMetrics().lineSpacing() + 3)
+        self._n_lines = n_lines
+
+    def paintEvent(self, event: QPaintEvent | None) -> None:
+        box = self.contentsRect()
+        room = self._n_lines * box.width() - 60 * (self._n_lines - 1)  # a line breaks up to a word early
+        text = self.fontMetrics().elidedText(self.text(), Qt.TextElideMode.ElideRight, room)
+        with QPainter(self) as painter:
+            painter.drawText(box, Qt.TextFlag.TextWordWrap, text)
+
+    def setText(self, text: str | None) -> None:
+        super().setText(text)
+        self.setToolTip(tip(text or ""))
 
 
 def font_of(pixels: float, bold: bool = False) -> QFont:

@@ -9,7 +9,7 @@ from PyQt5.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent
 from PyQt5.QtWidgets import QAction, QApplication, QMainWindow, QStackedWidget, QVBoxLayout, QWidget
 
 from testbed.common.errors import TestbedError
-from testbed.dashboard import export, help, sources, status_text
+from testbed.dashboard import export, help, pdf, sources, status_text
 from testbed.dashboard.actions import Actions
 from testbed.dashboard.banner import Banner
 from testbed.dashboard.connection import Answered, Connection
@@ -27,7 +27,7 @@ from testbed.dashboard.theme import DARK, LIGHT, THEMES, Theme, palette, style_s
 from testbed.dashboard.transport import Transport
 from testbed.dashboard.workspace import Workspace
 from testbed.iq.options import MissingOption
-from testbed.link.remote.controls import Control, Play, Record, Seek, SetEstimators, Step
+from testbed.link.remote.controls import Control, Play, Record, Seek, SetEstimators, SetFilter, Step
 from testbed.link.remote.messages import Report
 from testbed.link.remote.worker import Worker
 from testbed.link.rx_settings import RxSettings
@@ -118,7 +118,7 @@ class Window(QMainWindow):
 
     def send(self, control: Control, answered: Answered | None = None) -> None:
         """A refusal goes to `answered`, or else onto the banner."""
-        if isinstance(control, Play | Seek | Step):
+        if isinstance(control, Play | Seek | Step | SetFilter):
             self.scene.freeze(False)
         answered = answered or (lambda error: self.banner.complain(status_text.sentence(error) if error else ""))
         try:
@@ -309,7 +309,13 @@ class Window(QMainWindow):
             part.draw()
 
     def _export_panel(self, panel: Panel, suffix: str) -> None:
-        self._export(panel.key + suffix, lambda path: export.export_panel(panel, self.scene, path))
+        def save(page: pdf.Page | None = None) -> None:
+            self._export(panel.key + suffix, lambda path: export.export_panel(panel, self.scene, path, page))
+
+        if suffix == ".pdf":
+            pdf.ask_for_page(self, save)
+        else:
+            save()
 
     def _export(self, name: str, write: Callable[[Path], None]) -> None:
         """What was on show when the user asked, however long the choice of a name takes."""

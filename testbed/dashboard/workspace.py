@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 from PyQt5.QtCore import QByteArray, QEvent, QObject, QSettings, Qt, pyqtSignal
 from PyQt5.QtWidgets import QAction, QDockWidget, QFrame, QMainWindow, QMenu, QTabWidget, QToolButton
 
-from testbed.dashboard.export import FORMATS
+from testbed.dashboard.export import formats_of
 from testbed.dashboard.layouts import LAYOUTS
 from testbed.dashboard.panels.panel import Panel
 from testbed.dashboard.panels.trace import TracePanel
@@ -31,7 +31,7 @@ class Dock(QDockWidget):
         self.setObjectName(panel.key)
         self.setWidget(panel)
         self.drawn_s, self.drawn_revision = 0.0, -1
-        self.exports = {suffix: QAction(f"Export {what}…", self) for suffix, what in FORMATS.items()}
+        self.exports = {suffix: QAction(f"Export {what}…", self) for suffix, what in formats_of(panel).items()}
         self.enlarge = QAction("Enlarge, or go back to all panels", self)
         self.more = QAction("Export and more", self)
         menu = QMenu(self)
@@ -160,6 +160,7 @@ class Workspace(QMainWindow):
                 self.tabifyDockWidget(self.docks[front.key], self.docks[kind.key])
                 self.docks[kind.key].show()
             self.docks[front.key].raise_()
+        self.setMinimumSize(0, 0)  # or Qt keeps the least size of an arrangement that was half made
 
     def show_all(self) -> None:
         if self._all_panels is not None:

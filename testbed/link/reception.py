@@ -57,6 +57,7 @@ class Reception:
         self.position = 0  # in the source's own samples
         self.ended = False
         self.was_stopped = False  # before the source ended
+        self.scores_later = False  # the caller runs estimators itself, so the bursts are cleaned as for them
         self._most_samples = sys.maxsize
         # A pipe holds its writer back, and so loses nothing.
         self._backlog = Backlog() if rx_settings.is_live and not rx_settings.score_all else None
@@ -135,7 +136,7 @@ class Reception:
 
     def feed(self, block: Block) -> list[Burst]:
         """The bursts that the receiver finds with this block. The true channel goes around it, to the scorer."""
-        self.receiver.for_estimators = bool(self.scorer.chains)
+        self.receiver.for_estimators = self.scores_later or bool(self.scorer.chains)
         if block.truths:
             self._truths += block.truths if self.rx_settings.use_truth else ()
             block = replace(block, truths=())

@@ -28,6 +28,7 @@ from PyQt5.QtTest import QTest
 from PyQt5.QtWidgets import QApplication, QLabel, QToolTip
 
 from testbed.dashboard.export import export_panel
+from testbed.dashboard.sheet import Sheet
 from testbed.dashboard.theme import DARK
 from testbed.link.reception import Reception
 from testbed.link.remote.controls import Play, Seek, SetEstimators, Tune
@@ -328,7 +329,7 @@ def test_an_svg_stays_within_its_axes(window, tmp_path, key):
     image = QImage(size, QImage.Format_RGB32)
     with QPainter(image) as painter:
         renderer.render(painter)
-    box = shown.plots[0].vb.sceneBoundingRect().toRect().translated(0, size.height() - shown.height())
+    box = shown.plots[0].vb.sceneBoundingRect().toRect().translated(0, Sheet(shown, window.scene).top)
 
     def colours(rows):
         return [image.pixelColor(x, y).name() for x in range(box.left(), box.right()) for y in rows]

@@ -7,7 +7,7 @@ from PyQt5.QtGui import QColor, QPaintEngine, QPainter, QPen
 from PyQt5.QtWidgets import QGraphicsItem, QStyleOptionGraphicsItem, QWidget
 
 from testbed.common.arrays import Complex
-from testbed.dashboard.line import draw_segments
+from testbed.dashboard.line import draw_segments, solid_pen
 from testbed.dashboard.panels.panel import Cell, PlotPanel, Table
 from testbed.dashboard.plot import STALE_OPACITY
 from testbed.dashboard.scene import Scene
@@ -166,11 +166,15 @@ class ConstellationsPanel(PlotPanel):
             rows += ([text, symbol.real, symbol.imag] for symbol in square.symbols.tolist())
         return ["estimator", "i", "q"], rows
 
+    def legend(self, scene: Scene) -> dict[str, QPen]:
+        """A small square has no room for a long name."""
+        return {text: solid_pen(square.colour, 2) for text, square in self.squares.items()}
+
     def _arrange(self, texts: list[str]) -> None:
         """In as many rows as make the squares largest."""
 
         def side(n_columns: int) -> float:
-            return _fit(self.width() / n_columns, self.height() / math.ceil(len(texts) / n_columns))[0]
+            return _fit(self.view.width() / n_columns, self.view.height() / math.ceil(len(texts) / n_columns))[0]
 
         n_columns = max(range(1, len(texts) + 1), key=side, default=0)
         if texts != list(self.squares) or n_columns != self._n_columns:

@@ -10,7 +10,7 @@ from PyQt5.QtWidgets import QFrame, QGraphicsItem, QGridLayout, QToolTip, QWidge
 from testbed.dashboard.plot import Plot
 from testbed.dashboard.scene import Scene
 from testbed.dashboard.theme import Theme
-from testbed.dashboard.widgets import Label, ShortLabel, tip
+from testbed.dashboard.widgets import Footnote, Label, ShortLabel, tip
 
 Cell = str | float | None
 Table = tuple[list[str], list[list[Cell]]]  # the columns' names, and the rows
@@ -28,6 +28,7 @@ class Panel(QFrame):
         self.setObjectName("card")
         self.remark = ShortLabel(role="muted")  # shown beside the title
         self.tools: list[QWidget] = []  # and these after it
+        self.footnote = Footnote()  # for a panel that sums up many bursts, to say which
         self.stale = True  # to be redrawn even though the scene is the same
 
     def draw(self, scene: Scene) -> None:
@@ -74,10 +75,16 @@ class PlotPanel(Panel):
         self.notice = Label(role="muted", wrap=True)
         self.notice.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.notice.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
-        layout = QGridLayout(self)
+        layout = self._layout = QGridLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(0)
         layout.addWidget(self.view, 0, 0)
         layout.addWidget(self.notice, 0, 0)
+
+    def add_footnote(self, n_lines: int) -> None:
+        self.footnote = Footnote(n_lines)
+        self.footnote.setContentsMargins(10, 0, 8, 0)
+        self._layout.addWidget(self.footnote, 1, 0)
 
     def say(self, notice: str) -> None:
         """Explain why the plot is empty, or with "" that it is not."""

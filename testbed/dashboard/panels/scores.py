@@ -1,6 +1,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict
+from pathlib import PurePath
 from typing import NamedTuple
 
 from PyQt5.QtCore import QModelIndex, QSize, Qt
@@ -8,17 +9,20 @@ from PyQt5.QtGui import QColor, QFontMetrics, QPainter
 from PyQt5.QtWidgets import (
     QComboBox,
     QHeaderView,
+    QProgressBar,
     QStyledItemDelegate,
     QStyleOptionViewItem,
     QTableWidget,
     QTableWidgetItem,
+    QVBoxLayout,
     QWidget,
 )
 
-from testbed.common.plurals import counted
+from testbed.dashboard.coverage import frames_covered
+from testbed.dashboard.documents import Document
 from testbed.dashboard.panels.panel import Cell, Panel, Table
 from testbed.dashboard.scene import Scene
-from testbed.dashboard.widgets import NOTHING, figure, font_of, row, swatch, tip
+from testbed.dashboard.widgets import NOTHING, figure, font_of, swatch, tip
 from testbed.link.remote.messages import Result
 from testbed.link.report import basis_of, percent
 from testbed.scoring.scoreboard import ALL, Standing
@@ -149,8 +153,8 @@ class ScoresPanel(Panel):
     key = "scores"
     title = "Scores"
     explanation = (
-        "The scoreboard of the whole run. Lower is better in every column, and a longer bar is a lower mean NMSE. "
-        "Click a heading to sort, and enlarge the panel for all the columns."
+        "The scoreboard of the frames that its last line names. Lower is better in every column, and a longer "
+        "bar is a lower mean NMSE. Click a heading to sort, and enlarge the panel for all the columns."
     )
     interval_s = 0.25
 
@@ -177,7 +181,15 @@ class ScoresPanel(Panel):
         self.header.setSectionsClickable(True)
         self.header.setSectionResizeMode(0, QHeaderView.Stretch)
         self.header.sectionClicked.connect(lambda place: self.sort_by(list(COLUMNS)[place]))
-        self.setLayout(row(self.grid, margins=(6, 0, 8, 4)))
+        self.progress = QProgressBar()
+        self.progress.setTextVisible(False)
+        self.progress.setFixedHeight(3)
+        self.footnote.setContentsMargins(4, 0, 0, 0)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(6, 0, 8, 0)
+        layout.setSpacing(1)
+        for widget in (self.grid, self.progress, self.footnote):
+            layout.addWidget(widget)
         self.modulation = QComboBox()
         self.modulation.addItem(ALL)
         self.modulation.setToolTip("Count only the bursts of one modulation")
@@ -217,7 +229,7 @@ class ScoresPanel(Panel):
             self._fill(scene, place, entry, is_best=has_winners and entry.run.rank == 1)
 
     def table(self) -> Table:
-        """The burst on show, and then the whole run under the names of `--summary`."""
+        """The burst on show, the whole run under the names of `--summary`, and which frames that is."""
         of_burst = ("nmse_db", "at_floor", "evm_db", "bit_errors", "seconds", "reason", "weighted_evm_db")
         names = ["estimator", "median_nmse_db", *of_burst, "modulation", *(f"run_{key}" for key in asdict(Standing()))]
         modulation = self.modulation.currentText()
@@ -225,7 +237,30 @@ class ScoresPanel(Panel):
             [text, run.median_nmse_db, *(getattr(burst, key) for key in of_burst), modulation, *asdict(run).values()]
             for text, run, burst in self._rows
         ]
-        return names, rows
+        return [*names, "covers"], [[*row, self.footnote.text()] for row in rows]
+
+    def document(self, scene: Scene) -> Document:
+        """The whole run, with all that a reader must know who has only this table."""
+        assert scene.session
+        session, keys = scene.session, [key for key in COLUMNS if key not in ("nmse", "errors")]
+        headings = [COLUMNS[key].heading.replace("Mean\n", "").replace("\n", " ") for key in keys]
+        rows = [[COLUMNS[key].cell(entry).replace("⚠ ", "†") for key in keys] for entry in self._rows]
+        for row, count in zip(
+            (headings, *rows), ("Bursts", *(f"{each.run.bursts:,}" for each in self._rows)), strict=True
+        ):
+            row.insert(2, count)
+        source = PurePath(session.source).name if session.kind == "replay" else session.source
+        caption = f"Channel estimators on {source}{' (simulated)' * session.simulated}, waveform {session.waveform}"
+        caption += f", equaliser {session.equaliser}" * bool(session.equaliser)
+        notes = [self.footnote.text(), f"The NMSE is the mean of {self.remark.text()}" * bool(self.remark.text())]
+        notes += ["Failed is an NMSE above −10 dB. EVM, weighted by the channel's power, and time are medians"]
+        if any(entry.run.is_bound for entry in self._rows):
+            notes.append("< marks an upper bound: too few bursts to measure so small an error, or too fast a channel")
+        for text, run, _ in self._rows:
+            notes.append(f"† {text}, on {_share(run.warned_share)} of the bursts: {run.warning}" * bool(run.warning))
+            notes.append(f"{text} declined {_share(run.declined_share)} of the bursts: {run.reason}" * bool(run.reason))
+        notes += [f"Warning: {trouble}" for trouble in (session.mismatch, scene.status.fault) if trouble]
+        return Document(f"{caption}.", headings, rows, [f"{note.removesuffix('.')}." for note in notes if note])
 
     def _offer_modulations(self, names: list[str]) -> None:
         """The choice stays while a recording is scored afresh."""
@@ -238,10 +273,12 @@ class ScoresPanel(Panel):
         self.modulation.setVisible(len(names) > 1 or chosen != ALL)
 
     def _say_basis(self, scene: Scene, standings: dict[str, Standing]) -> None:
-        text = basis_of(standings)
-        if n_skipped := scene.status.counts.get("unscored"):
-            text += f"; {counted(n_skipped, 'other')} skipped at random"
-        self.remark.setText(text if scene.scoreboard.is_complete else f"scoring the recording… {text}")
+        modulation, coverage = self.modulation.currentText(), scene.scoreboard.coverage
+        self.remark.setText(basis_of(standings))
+        self.remark.setToolTip(tip(self.remark.text()))
+        self.footnote.setText(frames_covered(scene) + f"; only those in {modulation}" * (modulation != ALL))
+        self.progress.setVisible(not scene.scoreboard.is_complete)
+        self.progress.setValue(round(100 * min(max(coverage.progress, 0), 1)) if coverage else 0)
 
     def _fit_type(self, n_rows: int) -> None:
         """An enlarged table is read from across the room, and a small one has only the first of its columns."""

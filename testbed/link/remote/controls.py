@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from testbed.common.errors import UsageError
+from testbed.link.remote.frames import FrameFilter
 
 MAX_ESTIMATORS = 14
 MAX_ESTIMATOR_CHARACTERS = 300
@@ -67,7 +68,7 @@ class Play:
 
 @dataclass(frozen=True)
 class Seek:
-    burst: int  # its place on the timeline, from 0; beyond either end means that end
+    burst: int  # its place on the timeline, from 0; if that does not pass the filter, the nearest that does
     do: Literal["seek"] = "seek"
 
 
@@ -79,7 +80,15 @@ class Step:
     do: Literal["step"] = "step"
 
 
-Control = SetEstimators | Tune | Record | Play | Seek | Step
+@dataclass(frozen=True)
+class SetFilter:
+    """Show and score only the frames that pass. It changes nothing that the receiver writes or prints."""
+
+    filter: FrameFilter
+    do: Literal["filter"] = "filter"
+
+
+Control = SetEstimators | Tune | Record | Play | Seek | Step | SetFilter
 
 
 @dataclass(frozen=True)

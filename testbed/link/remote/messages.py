@@ -6,7 +6,9 @@ from typing import Any, Literal
 import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real
+from testbed.link.remote.frames import FrameFilter, Frames
 from testbed.link.remote.wire import BadMessage
+from testbed.scoring.breakdown import Points
 from testbed.scoring.scoreboard import Standing
 
 SourceKind = Literal["replay", "stream", "radio"]
@@ -88,6 +90,18 @@ class Trace:
 
 
 @dataclass(frozen=True, eq=False)
+class Errors:
+    """Where an estimator errs. The rows of each array are the fields of Points."""
+
+    by_carrier: Real  # (6, n_carriers)
+    by_symbol: Real  # (6, n_symbols)
+
+    def __post_init__(self) -> None:
+        for points in (self.by_carrier, self.by_symbol):
+            _check_shapes((len(Points._fields), max(points.shape[-1], 1)), errors=points)
+
+
+@dataclass(frozen=True, eq=False)
 class Result:
     """One estimator on one burst."""
 
@@ -103,6 +117,7 @@ class Result:
     seconds: float | None = None
     symbols: Complex | None = None  # (n,) an even sample of the equalised data
     trace: Trace | None = None
+    errors: Errors | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +145,7 @@ class BurstView:
     is_named_only: bool = False  # its format is not decoded
     carriers: Ints | None = None  # (n_used,) some of the session's; None for all of them
     guard: int | None = None
+    frame: int | None = None  # its number in the list of frames
 
     def __post_init__(self) -> None:
         for points in (self.ideal_points, *(result.symbols for result in self.results.values())):
@@ -193,17 +209,32 @@ class Status:
     description: str = ""  # the session's, as it is now
     n_changes: int = 0  # of a live source's settings; the bursts and scores from before a change are withdrawn
     marks: dict[str, str] = field(default_factory=dict)  # by estimator: trained, semi-blind or blind
+    filter: FrameFilter = field(default_factory=FrameFilter)
 
     def __post_init__(self) -> None:
         _check_shapes((2, 0 if self.spectra_db is None else max(self.spectra_db.size // 2, 1)), spectra=self.spectra_db)
 
 
 @dataclass(frozen=True)
+class Coverage:
+    """Which frames the scores are of."""
+
+    filter: FrameFilter
+    first: int  # the number of the frame at which they began; 0 in a recording
+    n_heard: int  # from there on, so far
+    n_passed: int  # of those, through the filter
+    n_skipped: int  # of those, left out at random to keep up with a live source
+    progress: float  # the share of a recording's scoring that is done
+
+
+@dataclass(frozen=True, eq=False)
 class Standings:
     """The scoreboard of the running estimators: of a live run so far, or of a whole recording."""
 
     tables: dict[str, dict[str, Standing]] = field(default_factory=dict)  # by modulation, then estimator; best first
     is_complete: bool = True  # false while a recording is still being scored
+    coverage: Coverage | None = None
+    errors: dict[str, Errors] = field(default_factory=dict)  # by estimator, over all modulations
 
 
 @dataclass(frozen=True)
@@ -224,3 +255,4 @@ class Report:
     burst: BurstView | None = None
     standings: Standings | None = None
     reply: Reply | None = None
+    frames: Frames | None = None

@@ -13,14 +13,15 @@ from testbed.export.recorder import Recorder
 from testbed.iq.stream import Block
 from testbed.link.advice import CLIPPING_SHARE
 from testbed.link.reception import Reception
-from testbed.link.remote.controls import Control, Record, SetEstimators, Tune
-from testbed.link.remote.messages import Playback, Standings, Status
+from testbed.link.remote.controls import Control, Record, SetEstimators, SetFilter, Tune
+from testbed.link.remote.frames import LIVE_FRAMES, FrameList
+from testbed.link.remote.messages import Playback, Status
+from testbed.link.remote.scores import Scores
 from testbed.link.remote.server import Server
 from testbed.link.remote.spectrum import Spectra
 from testbed.link.remote.views import MAX_DESCRIPTION_CHARACTERS, mark_of, session_of, view_of
 from testbed.receiver.burst import Burst, Counts
 from testbed.receiver.diagnosis import diagnose
-from testbed.scoring.scoreboard import ALL, Scoreboard
 from testbed.scoring.scorer import Scorer
 
 STATUS_S = 0.1
@@ -34,6 +35,8 @@ SAMPLE_BYTES = 8
 class Publisher(Output):
     """Recordings go into `folder`. Closing the publisher closes the server."""
 
+    most_frames = LIVE_FRAMES
+
     def __init__(self, reception: Reception, server: Server, folder: Path) -> None:
         self.reception, self.server = reception, server
         self.estimators = tuple(reception.rx_settings.estimators)
@@ -45,11 +48,14 @@ class Publisher(Output):
         self._began_s = self._scored_s = time.monotonic()
         self._status_s = self._standings_s = self._served_s = 0.0
         self._recent: deque[tuple[float, dict[str, int], float]] = deque()
-        self._scoreboard: Scoreboard | None = None  # since the last change of settings; until one, the reception's
-        self._n_changes, self._first_sample = 0, 0.0  # and where the samples begin that came after that change
+        self.frames = FrameList(self.most_frames)
+        self._n_posted = 0  # of those
+        self._n_changes, self._first_sample = 0, 0.0  # of settings, and where the samples begin after the last
         self._description = reception.source.info.description
         server.withdraw("burst")
         server.post("session", lambda: session_of(reception, "stream" if self.playback() is None else "replay"))
+        server.post_frames(self.frames)
+        self.score_afresh()
         self.post_status()
 
     @property
@@ -70,19 +76,25 @@ class Publisher(Output):
         self.record(burst)
         if burst.start < self._first_sample:
             return
-        if self._scoreboard is not None:
-            self._scoreboard.add(burst)
+        frame = self.list_frame(burst)
+        if burst.scores and tuple(burst.scores) != self.estimators:  # it was under way when they changed
+            self.score_afresh()
+            return
+        self._scores.n_heard += 1
+        if not self.frames.is_chosen(frame):
+            return
+        profiles = self._scores.add(burst)
         if burst.scores:
             self._scored_s = now_s
         if burst.scores or not self.estimators or now_s - self._scored_s > PREFER_SCORED_S:
-            self.server.post("burst", lambda: view_of(burst, now_s - self._began_s))
+            self.server.post("burst", lambda: view_of(burst, now_s - self._began_s, frame, profiles))
 
     def flush(self) -> None:
         now_s = time.monotonic()
-        if now_s - self._status_s >= STATUS_S:
+        if now_s - self._status_s >= STATUS_S or self.reception.ended:
             self.post_status()
         if now_s - self._standings_s >= STANDINGS_S or self.reception.ended:
-            self.post_standings(self.reception.scoreboard if self._scoreboard is None else self._scoreboard)
+            self.post_standings()
         if now_s - self._served_s >= SERVE_S:
             self._served_s = now_s
             self.server.serve(self.apply)
@@ -99,7 +111,13 @@ class Publisher(Output):
         match control:
             case SetEstimators(estimators):
                 self.reception.scorer = Scorer(estimators)
-                self.estimators, self._standings_s = estimators, 0.0
+                self.estimators = estimators
+                self.score_afresh()
+            case SetFilter(wanted):
+                if wanted != self.frames.filter:
+                    self.frames.choose(wanted)
+                    self.server.withdraw("burst")
+                    self.score_afresh()
             case Tune(frequency_hz, gain_db, gain_mode=gain_mode):
                 self.reception.source.tune(frequency_hz, gain_db, gain_mode)
                 self._start_afresh(math.inf if self.reception.position else 0)
@@ -136,16 +154,26 @@ class Publisher(Output):
             description=source.info.description[:MAX_DESCRIPTION_CHARACTERS],
             n_changes=self._n_changes,
             marks={text: mark_of(chain) for text, chain in self.reception.scorer.chains.items()},
+            filter=self.frames.filter,
         )
         self.server.post("status", lambda: status)
+        if self._n_posted != self.frames.n_heard:
+            self._n_posted = self.frames.n_heard
+            self.server.post_frames(self.frames)
 
-    def post_standings(self, scoreboard: Scoreboard, is_complete: bool = True) -> None:
-        def standings() -> Standings:
-            names = (ALL, *scoreboard.modulations)
-            return Standings({name: scoreboard.standings(name, self.estimators) for name in names}, is_complete)
-
+    def post_standings(self) -> None:
         self._standings_s = time.monotonic()
-        self.server.post("standings", standings)
+        self.server.post("standings", self._scores.standings)
+
+    def score_afresh(self) -> None:
+        """So that all the estimators are scored on the same bursts."""
+        self._scores = Scores(self.reception.scorer, self.frames.filter, self.frames.n_heard)
+        self.post_standings()
+
+    def list_frame(self, burst: Burst) -> int:
+        """Returns its number."""
+        self.frames.add(burst, self.reception.source.source_rate_hz, self.reception.settings.waveform.bandwidth_hz)
+        return self.frames.n_heard - 1
 
     def counts(self) -> Counts:
         return self.reception.counts
@@ -184,10 +212,11 @@ class Publisher(Output):
         """After a change of settings, nothing that was measured before it is shown."""
         self._n_changes += 1
         self._first_sample, self._description = first_sample, self.reception.source.info.description
-        self._scoreboard = Scoreboard()
+        self.frames.clear()
         self._recent.clear()
         self.server.withdraw("burst")
-        self.post_standings(self._scoreboard)
+        self.server.post_frames(self.frames)
+        self.score_afresh()
         self.post_status()
 
     def _start_recording(self) -> None:

@@ -2,11 +2,10 @@
 
 import threading
 import time
-from collections import deque
-from collections.abc import Iterator
+from array import array
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +15,11 @@ from testbed.export.output import Output
 from testbed.iq.stream import Block
 from testbed.link.advice import advise
 from testbed.link.reception import Reception
-from testbed.link.remote.controls import Control, Play, Record, Seek, SetEstimators, Step
+from testbed.link.remote.controls import Control, Play, Record, Seek, SetEstimators, SetFilter, Step
+from testbed.link.remote.frames import FCS, MAX_FRAMES, FrameFilter
 from testbed.link.remote.messages import OUTCOMES, Playback, Timeline
 from testbed.link.remote.publisher import STANDINGS_S, Publisher
+from testbed.link.remote.scores import ScoringPass
 from testbed.link.remote.server import Server
 from testbed.link.remote.spectrum import Spectra
 from testbed.link.remote.views import view_of
@@ -26,29 +27,30 @@ from testbed.link.tally import Tally
 from testbed.phy.pattern import pattern_bits
 from testbed.receiver.burst import Burst, Counts
 from testbed.receiver.sent import Sent
-from testbed.scoring.scoreboard import Scoreboard
+from testbed.scoring.breakdown import break_down
 
-MAX_BURSTS = 1_000_000
+MAX_BURSTS = MAX_FRAMES
+PASSES_KEPT = 4  # so that going back to an earlier filter, or to none, costs nothing
 MARGIN_SAMPLES = 4096  # heard on either side of the burst on show
 RECORDED_SYMBOLS = 2  # kept on either side of it, too few to hold another burst
 SPECTRUM_SAMPLES = 16384
 SEARCH_S = 0.02  # of listing or scoring at a stretch, between controls
 IDLE_S = 0.1
 HEARTBEAT_S = 0.5  # so that a window can tell a paused receiver from a busy one
-
-
-class _Listed(NamedTuple):
-    start: int
-    n_samples: int
-    outcome: int  # index in OUTCOMES
-    number: int  # in the test pattern, or -1
+OUTCOME_OF_FCS = np.array([OUTCOMES.index({"bad": "failed", "skipped": "skipped"}.get(fcs, "decoded")) for fcs in FCS])
 
 
 class Replay(Publisher):
+    """It plays, steps and seeks among the bursts that pass the filter."""
+
+    most_frames = MAX_BURSTS
+
     def __init__(self, reception: Reception, server: Server, folder: Path) -> None:
         self._search = Reception(replace(reception.rx_settings, estimators=()), report=lambda _: None)
         self._search.receiver.most_bursts = MAX_BURSTS
-        self._bursts: list[_Listed] = []
+        self._search.scores_later = True
+        self._numbers = array("q")  # each burst's in the test pattern, or -1
+        self._passes: dict[tuple[tuple[str, ...], FrameFilter], ScoringPass] = {}  # the one in use comes last
         self._playback = Playback(playing=True, loop=False, speed=10)
         self._place = -1  # of the burst on show
         self._wanted = 0
@@ -58,12 +60,10 @@ class Replay(Publisher):
         self._due_s = self._listed_s = 0.0
         super().__init__(reception, server, folder)
         self.spectra = Spectra(reception.settings.waveform.sample_rate_hz, memory=0)
-        self._search.add(_Listener(self.spectra, self._bursts))
+        self._search.add(_Listener(self.spectra, self._list))
         self._tally = Tally()
         self._search.add(self._tally)
         self._post_timeline()
-        self._scoring = _ScoringPass(reception)
-        self.post_standings(self._scoring.scoreboard, self._scoring.ended)
 
     def run(self, stop: threading.Event) -> None:
         while not stop.is_set():
@@ -77,12 +77,13 @@ class Replay(Publisher):
         elif busy:
             self._scoring.go_on(SEARCH_S)
             if self._scoring.ended or time.monotonic() - self._standings_s > STANDINGS_S:
-                self.post_standings(self._scoring.scoreboard, self._scoring.ended)
+                self.post_standings()
         wait_s = min(self._due_s - time.monotonic(), IDLE_S) if self._may_advance() else IDLE_S
         self.server.serve(self.apply, 0 if busy else max(wait_s, 0))
         if self._may_advance() and self._wanted == self._place and time.monotonic() >= self._due_s:
             self._advance()
-        if self._bursts and (self._wanted != self._place or not self._is_scored):
+        if len(self.frames.chosen) and (self._wanted != self._place or not self._is_scored):
+            self._wanted = self._nearest(self._wanted)
             self._show()
         if time.monotonic() - self._status_s > HEARTBEAT_S:
             self.post_status()
@@ -92,15 +93,16 @@ class Replay(Publisher):
             super().close()
         finally:
             self._search.close()
-            self._scoring.close()
+            for scoring in self._passes.values():
+                scoring.stop()
 
     def apply(self, control: Control) -> None:
         """Only notes what is wanted, so that a run of seeks costs no more than the last."""
-        playback, last = self._playback, max(len(self._bursts) - 1, 0)
+        playback, chosen = self._playback, self.frames.chosen
         match control:
             case Play(playing, loop, speed):
-                if playing and not playback.playing and self._wanted == last and self._search.ended:
-                    self._wanted = 0
+                if playing and not playback.playing and self._wanted in chosen[-1:] and self._search.ended:
+                    self._wanted = int(chosen[0])
                 self._playback = Playback(
                     playback.playing if playing is None else playing,
                     playback.loop if loop is None else loop,
@@ -108,22 +110,33 @@ class Replay(Publisher):
                 )
                 self._due_s = min(self._due_s, time.monotonic() + 1 / self._playback.speed)
             case Seek(burst):
-                self._wanted = min(max(burst, 0), last)
+                self._wanted = self._nearest(burst)
             case Step(bursts):
                 self._playback = replace(playback, playing=False)
-                wanted = self._wanted + bursts
-                self._wanted = wanted % (last + 1) if playback.loop else min(max(wanted, 0), last)
+                if len(chosen):
+                    wanted = int(chosen.searchsorted(self._wanted)) + bursts
+                    wanted = wanted % len(chosen) if playback.loop else min(max(wanted, 0), len(chosen) - 1)
+                    self._wanted = int(chosen[wanted])
             case _:
                 was_recording = self.is_recording
                 super().apply(control)
-                if isinstance(control, SetEstimators):
+                if isinstance(control, SetEstimators | SetFilter):
                     self._is_scored = False
-                    self._scoring.close()
-                    self._scoring = _ScoringPass(self.reception)
-                    self.post_standings(self._scoring.scoreboard, self._scoring.ended)
                 if isinstance(control, Record) and not was_recording:
                     self._record_shown()
         self.post_status()
+
+    def post_standings(self) -> None:
+        self._standings_s = time.monotonic()
+        self.server.post("standings", self._scoring.standings)
+
+    def score_afresh(self) -> None:
+        key = self.estimators, self.frames.filter
+        self._scoring = self._passes.pop(key) if key in self._passes else ScoringPass(self.reception, self.frames)
+        self._passes[key] = self._scoring
+        if len(self._passes) > PASSES_KEPT:
+            self._passes.pop(next(iter(self._passes))).stop()
+        self.post_standings()
 
     def counts(self) -> Counts:
         return self._search.counts
@@ -134,6 +147,17 @@ class Replay(Publisher):
     def diagnosis(self) -> str | None:
         return self._diagnosis
 
+    def _list(self, burst: Burst) -> None:
+        self.list_frame(burst)
+        self._numbers.append(-1 if burst.number is None else burst.number)
+
+    def _nearest(self, place: int) -> int:
+        """Of the bursts that pass the filter."""
+        chosen, place = self.frames.chosen, min(max(place, 0), MAX_BURSTS)
+        after = int(chosen.searchsorted(place))
+        near: list[int] = chosen[max(after - 1, 0) : after + 1].tolist()
+        return min(near, key=lambda each: abs(each - place), default=self._wanted)
+
     def _list_more(self) -> None:
         until_s = time.monotonic() + SEARCH_S
         try:
@@ -143,9 +167,9 @@ class Replay(Publisher):
             self.fault = str(error)
         if self._search.ended:
             self._diagnosis = " ".join(advise(self._search, self._tally)) or None
-            if len(self._bursts) == MAX_BURSTS:
+            if self.frames.n_heard == MAX_BURSTS:
                 self.fault = f"Only the first {MAX_BURSTS:,} bursts are listed; split the recording to see the rest."
-        if self._search.ended or time.monotonic() - self._listed_s > max(0.2, len(self._bursts) / 50_000):
+        if self._search.ended or time.monotonic() - self._listed_s > max(0.2, self.frames.n_heard / 50_000):
             self._post_timeline()
             self.post_status()
 
@@ -153,7 +177,7 @@ class Replay(Publisher):
         self._listed_s = time.monotonic()
         source, search = self._search.source, self._search
         n_samples = max(source.info.n_samples or 0, 1)
-        starts, _, outcomes, _ = np.array(self._bursts, np.int64).reshape(-1, 4).T
+        starts, outcomes = self.frames.rows["start"], OUTCOME_OF_FCS[self.frames.rows["fcs"]]
         rate_hz = search.settings.waveform.sample_rate_hz * source.step
         timeline = Timeline(
             starts, outcomes, n_samples, rate_hz, 1 if search.ended else min(search.position / n_samples, 0.999)
@@ -162,13 +186,14 @@ class Replay(Publisher):
 
     def _may_advance(self) -> bool:
         """A slow window slows the replay, and so misses no burst."""
-        return self._playback.playing and bool(self._bursts) and "burst" not in self.server.untold
+        return self._playback.playing and len(self.frames.chosen) > 0 and "burst" not in self.server.untold
 
     def _advance(self) -> None:
-        if self._place + 1 < len(self._bursts):
-            self._wanted += 1
+        chosen = self.frames.chosen
+        if self._place < chosen[-1]:
+            self._wanted = int(chosen[chosen.searchsorted(self._place, "right")])
         elif self._search.ended and self._playback.loop:
-            self._wanted, self._due_s = 0, time.monotonic() + 1 / self._playback.speed
+            self._wanted, self._due_s = int(chosen[0]), time.monotonic() + 1 / self._playback.speed
         elif self._search.ended:
             self._playback = replace(self._playback, playing=False)
             self.post_status()
@@ -178,15 +203,20 @@ class Replay(Publisher):
         if self._wanted != self._place:
             self._due_s = (self._due_s if 0 <= now_s - self._due_s < period_s else now_s) + period_s
             self._place = self._wanted
-            listed = self._bursts[self._place]
-            self._shown = self._recognised(self._receive(listed.start, listed.n_samples), listed.number)
+            start, end = self._span(self._place)
+            self._shown = self._recognised(self._receive(start, end - start), self._numbers[self._place])
             self._record_shown()
         self._is_scored = True
         if self._shown:
             burst = self.reception.scorer.scored(self._shown)
-            place = self._place
-            self.server.post("burst", lambda: view_of(burst, place))
+            place, profiles = self._place, break_down(burst, self.reception.scorer.chains)
+            self.server.post("burst", lambda: view_of(burst, place, place, profiles))
         self.post_status()
+
+    def _span(self, place: int) -> tuple[int, int]:
+        """A burst's first sample, and the one after its last."""
+        row = self.frames.rows[place]
+        return int(row["start"]), int(row["start"] + row["n_samples"])
 
     def _receive(self, start: int, n_samples: int) -> Burst | None:
         reception, step = self.reception, self.reception.source.step
@@ -214,10 +244,10 @@ class Replay(Publisher):
             )
             return np.concatenate([np.empty(0, np.complex64), *parts])[:SPECTRUM_SAMPLES]
 
-        bursts, place, waveform = self._bursts, self._place, self.reception.settings.waveform
-        start, end = bursts[place].start, bursts[place].start + bursts[place].n_samples
-        last_end = bursts[place - 1].start + bursts[place - 1].n_samples if place else 0
-        next_start = bursts[place + 1].start if place + 1 < len(bursts) else self._search.position
+        place, waveform = self._place, self.reception.settings.waveform
+        start, end = self._span(place)
+        last_end = self._span(place - 1)[1] if place else 0
+        next_start = self._span(place + 1)[0] if place + 1 < self.frames.n_heard else self._search.position
         tail = waveform.guard * waveform.oversampling * self.reception.source.step  # in which echoes die down
         pauses = between(last_end + tail, start - tail), between(end + tail, next_start - tail)
         self.spectra.replace(between(start, end), max(pauses, key=len))
@@ -248,45 +278,16 @@ class Replay(Publisher):
                 return
 
 
-class _ScoringPass:
-    """The scoreboard of the whole recording, as `testbed rx` has it, made a little at a time."""
-
-    def __init__(self, reception: Reception) -> None:
-        self.scoreboard = Scoreboard()
-        self._scorer, self._rx_settings = reception.scorer, replace(reception.rx_settings, estimators=())
-        self._reader: Reception | None = None
-        self._heard: deque[Burst] = deque()
-        self.ended = not self._scorer.chains
-
-    def go_on(self, seconds: float) -> None:
-        until_s = time.monotonic() + seconds
-        try:
-            reader = self._reader = self._reader or Reception(self._rx_settings, report=lambda _: None)
-            while not self.ended and time.monotonic() < until_s:
-                if self._heard:
-                    self.scoreboard.add(self._scorer.scored(self._heard.popleft()))
-                else:
-                    self._heard += reader.step()
-                self.ended = reader.ended and not self._heard
-        except TestbedError:  # the listing has reported the damage
-            self.ended = True
-
-    def close(self) -> None:
-        if self._reader:
-            self._reader.close()
-
-
 class _Listener(Output):
     """Lists the bursts. Until there is one to show, the spectrum is that of the samples being searched."""
 
-    def __init__(self, spectra: Spectra, bursts: list[_Listed]) -> None:
-        self._spectra, self._bursts = spectra, bursts
+    def __init__(self, spectra: Spectra, listed: Callable[[Burst], None]) -> None:
+        self._spectra, self._listed, self._has_heard = spectra, listed, False
 
     def block(self, block: Block) -> None:
-        if not self._bursts:
+        if not self._has_heard:
             self._spectra.add(block.samples)
 
     def burst(self, burst: Burst) -> None:
-        outcome = "skipped" if burst.is_named_only else "failed" if burst.fcs_ok is False else "decoded"
-        number = -1 if burst.number is None else burst.number
-        self._bursts.append(_Listed(burst.start, burst.n_samples, OUTCOMES.index(outcome), number))
+        self._has_heard = True
+        self._listed(burst)

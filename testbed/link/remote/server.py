@@ -12,11 +12,13 @@ from testbed.common.errors import TestbedError
 from testbed.iq.zeromq import parse_endpoint
 from testbed.link.remote import wire
 from testbed.link.remote.controls import Control, Request
+from testbed.link.remote.frames import FrameList
 from testbed.link.remote.messages import Reply, Report
 
 MAX_WINDOWS = 16
 MAX_REQUESTS_AT_ONCE = 64
 FORGET_S = 5.0  # a waiting window repeats its request more often than this
+NEXT_FRAME = "next_frame"  # among a window's revisions: the number of the first frame that it lacks
 
 Part = Literal["session", "status", "timeline", "burst", "standings"]
 
@@ -40,6 +42,7 @@ class Server:
         self.untold: set[str] = set()  # the parts that no window has had since they changed
         self._run = uuid.uuid4().hex
         self._makers: dict[str, Callable[[], Any]] = {}
+        self._frames = FrameList()
         self._revisions: dict[str, int] = {}
         self._waiting: dict[bytes, tuple[float, dict[str, int]]] = {}
 
@@ -48,6 +51,11 @@ class Server:
         self._makers[part] = cache(make)
         self._revisions[part] = self._revisions.get(part, 0) + 1
         self.untold.add(part)
+
+    def post_frames(self, frames: FrameList) -> None:
+        """Each window is sent only those that it lacks."""
+        self._frames = frames
+        self._revisions["frames"] = self._revisions.get("frames", 0) + 1
 
     def withdraw(self, part: Part) -> None:
         """No window gets this part until it is posted again."""
@@ -88,7 +96,17 @@ class Server:
             elif new := [part for part, revision in self._revisions.items() if seen.get(part) != revision]:
                 del self._waiting[peer]
                 self.untold.difference_update(new)
-                self._send(peer, Report(self._run, self._revisions, **{part: self._makers[part]() for part in new}))
+                self._send(peer, self._report(new, 0 if "session" in new else seen.get(NEXT_FRAME, 0)))
+
+    def _report(self, new: list[str], next_frame: int) -> Report:
+        parts = {part: self._makers[part]() for part in new if part != "frames"}
+        revisions = self._revisions | {NEXT_FRAME: next_frame}
+        if "frames" in new:
+            frames = parts["frames"] = self._frames.since(next_frame)
+            revisions[NEXT_FRAME] = frames.first + len(frames)
+            if revisions[NEXT_FRAME] < frames.n_heard:
+                del revisions["frames"]  # so that the window's next request gets more
+        return Report(self._run, revisions, **parts)
 
     def _send(self, peer: bytes, report: Report) -> None:
         self._socket.send_multipart([peer, *wire.encode(report)], zmq.NOBLOCK)

@@ -1,5 +1,7 @@
 """A reception and its bursts, cut down to what a window draws."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from testbed.common.arrays import Complex, Ints
@@ -9,12 +11,13 @@ from testbed.estimators.options import Option
 from testbed.estimators.registry import all_estimators
 from testbed.iq.open import is_radio
 from testbed.link.reception import Reception
-from testbed.link.remote.messages import BurstView, MethodEntry, OptionEntry, Result, Session, SourceKind, Trace
+from testbed.link.remote.messages import BurstView, Errors, MethodEntry, OptionEntry, Result, Session, SourceKind, Trace
 from testbed.link.report import frame_note
 from testbed.link.rx_settings import mismatch
 from testbed.phy.constellations import CONSTELLATIONS
 from testbed.phy.layout import Layout
 from testbed.receiver.burst import Burst, Reference, Score
+from testbed.scoring.breakdown import Profiles
 from testbed.scoring.nmse import as_received
 from testbed.scoring.scoreboard import constellations_in, modulation_of
 
@@ -70,7 +73,7 @@ def _option_entry(name: str, option: Option) -> OptionEntry:
     return OptionEntry(name, str(option.default), summary, option.choices)
 
 
-def view_of(burst: Burst, position: float) -> BurstView:
+def view_of(burst: Burst, position: float, frame: int, profiles: Mapping[str, Profiles]) -> BurstView:
     layout = burst.observation.layout if burst.observation else None
     used = [CONSTELLATIONS[index] for index in constellations_in(layout)] if layout and not burst.is_named_only else []
     return BurstView(
@@ -91,12 +94,15 @@ def view_of(burst: Burst, position: float) -> BurstView:
         reference=_reference_response(burst),
         is_true=burst.reference is not None and burst.reference.is_true,
         floor_db=burst.reference.floor_db if burst.reference else None,
-        results={text: _result(score, layout, burst.reference) for text, score in burst.scores.items()},
+        results={
+            text: _result(score, layout, burst.reference, profiles.get(text)) for text, score in burst.scores.items()
+        },
         note=frame_note(burst),
         findings=" · ".join(burst.findings.in_words().values()),
         is_named_only=burst.is_named_only,
         carriers=layout.waveform.carriers if layout else None,
         guard=layout.waveform.guard if layout else None,
+        frame=frame,
     )
 
 
@@ -112,7 +118,7 @@ def _flat_response(gain: Complex, n_used: int) -> Complex:
     return np.full(n_used, np.sqrt(np.mean(np.abs(gain) ** 2)) * np.exp(1j * np.angle(gain.mean())))
 
 
-def _result(score: Score, layout: Layout | None, reference: Reference | None) -> Result:
+def _result(score: Score, layout: Layout | None, reference: Reference | None, profiles: Profiles | None) -> Result:
     if score.estimate is None or layout is None:
         return Result(reason=score.reason, seconds=score.seconds)
     response, gain = score.estimate.response, score.estimate.gain
@@ -128,6 +134,7 @@ def _result(score: Score, layout: Layout | None, reference: Reference | None) ->
         seconds=score.seconds,
         symbols=None if score.symbols is None else score.symbols[_scattered(len(score.symbols), MAX_SYMBOLS)],
         trace=_trace(score, layout, reference),
+        errors=Errors(*(np.array(profile.points()) for profile in profiles)) if profiles else None,
     )
 
 

@@ -15,7 +15,8 @@ from testbed.iq.options import SourceOptions
 from testbed.iq.stream import SenderChanged
 from testbed.link.reception import Reception
 from testbed.link.remote.child import Child, Message, Parent
-from testbed.link.remote.controls import Record, SetEstimators
+from testbed.link.remote.controls import Record, SetEstimators, SetFilter
+from testbed.link.remote.frames import FrameFilter
 from testbed.link.remote.publisher import Publisher
 from testbed.link.remote.replay import IDLE_S, Replay
 from testbed.link.remote.server import Server
@@ -55,6 +56,7 @@ def _receive(order: Message, parent: Parent) -> None:
             sys.exit()
         parent.answer({"waiting": True})
 
+    wanted = FrameFilter()
     with closing(Server()) as server:
         while not parent.stop.is_set():
             with Reception(rx_settings, waiting=wait_for_sender) as reception:
@@ -63,13 +65,14 @@ def _receive(order: Message, parent: Parent) -> None:
                 reception.add(publisher)
                 if not rx_settings.estimators:
                     publisher.apply(SetEstimators(_usual_estimators(reception.settings.waveform)))
+                publisher.apply(SetFilter(wanted))
                 parent.answer({"address": server.address})
                 try:
                     _run(publisher, parent.stop)
                 except SenderChanged:  # a new receiver takes over the server, and with it the window
                     publisher.apply(Record(on=False))
                     reception.outputs.remove(publisher)
-                    rx_settings = replace(rx_settings, estimators=publisher.estimators)
+                    rx_settings, wanted = replace(rx_settings, estimators=publisher.estimators), publisher.frames.filter
                 finally:
                     if publisher in reception.outputs:
                         reception.remove(publisher)

@@ -76,5 +76,5 @@ def test_the_spectrum_is_that_of_the_burst_on_show_and_of_the_pause(tmp_path, ga
 def test_fast_fading_estimates_are_shown_over_the_mean_of_their_own_reference(tmp_path):
     tx_settings = TxSettings(load_waveform("fading-pilots"), air=Air("flat:doppler_hz=3000", snr_db=35))
     _, bursts = record(tmp_path, tx_settings, "fading-ls")
-    view = view_of(bursts[0], 0)
+    view = view_of(bursts[0], 0, 0, {})
     assert view.reference == pytest.approx(view.results["fading-ls"].response, rel=0.02)
