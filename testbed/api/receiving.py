@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any, Self, Unpack
 
@@ -56,10 +57,11 @@ class Stream:
             given, texts = checked_flags(flags, RxFlags, _KEYWORDS), estimator_texts(estimators)
             settings = rx_settings_for(address, given, waveform, texts, sent, truth=truth, score_all=score_all)
             if isinstance(address, Recording) and not isinstance(source, Signal) and not address.is_real:
+                # That an array is at the waveform's rate is the rule here, and no assumption to warn of.
                 info = replace(address.info, sample_rate_hz=settings.load_waveform().sample_rate_hz)
                 settings = replace(settings, source=replace(address, info=info))
-            self._name = "" if isinstance(address, Recording) else str(address)
-            waiting = waiting_for(self._name, seconds, warn, PATIENCE_S)
+            self._warn = partial(_warn_of, "" if isinstance(address, Recording) else str(address))
+            waiting = waiting_for(str(address), seconds, warn, PATIENCE_S)
             self._run = RxRun(settings, self._warn, waiting, whole(bursts, "bursts", 1))
 
     @property
@@ -120,9 +122,10 @@ class Stream:
                 while waiting and not self._is_closed:
                     yield waiting.popleft()
 
-    def _warn(self, text: str) -> None:
-        """Python shows a text only once, so it names its file."""
-        warn(text if self._name in text else f"{self._name}: {text}")
+
+def _warn_of(name: str, text: str) -> None:
+    """Python shows a text only once, so it names its file."""
+    warn(text if not name or text.startswith(f"{name} ") else f"{name}: {text}")
 
 
 def receive(

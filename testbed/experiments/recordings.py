@@ -1,6 +1,7 @@
 """Trials on recorded bursts. They are scored as `testbed rx` scores them."""
 
 import glob
+from collections import Counter
 from pathlib import Path
 
 from testbed.common.errors import UsageError
@@ -13,8 +14,10 @@ from testbed.iq.formats import gnuradio, sigmf
 from testbed.iq.formats.table import ENDINGS
 from testbed.iq.open import is_file
 from testbed.iq.outputs import files_of
+from testbed.link.advice import misfit_warning
 from testbed.link.reception import Reception
 from testbed.link.rx_settings import open_input
+from testbed.link.tally import Tally
 from testbed.receiver.burst import Burst
 from testbed.receiver.receiver import Receiver
 from testbed.scoring.reference import fit_known_data
@@ -51,13 +54,18 @@ def check_recording(setup: Setup) -> list[str]:
 def replay(job: Job) -> Outcome:
     assert job.setup.listening
     with Reception(job.setup.listening, lambda _: None) as reception:
-        outcome, n_heard = Outcome(simulated=reception.source.info.simulated), 0
-        while not reception.ended:
-            for burst in (burst for burst in reception.step() if burst.observation and not burst.is_named_only):
+        outcome, n_heard, tally = Outcome(simulated=reception.source.info.simulated), 0, Tally()
+        reception.add(tally)
+        while not reception.ended and n_heard < job.count:
+            heard = [burst for burst in reception.step() if burst.observation and not burst.is_named_only]
+            for burst in heard[: job.count - n_heard]:
                 add_burst(outcome, job.setup, burst)
-                if (n_heard := n_heard + 1) == job.count:
-                    return outcome  # the receiver has read on, so what it has missed is not these bursts' share
-        add_lost(outcome, job.setup, reception.counts.missed)
+                n_heard += 1
+        if n_heard < job.count:  # or else the receiver has read on, and what it missed is not these bursts' share
+            add_lost(outcome, job.setup, reception.counts.missed)
+        if misfit := misfit_warning(reception, tally):
+            for label in job.setup.estimators:
+                outcome.warnings.setdefault(label, Counter())[misfit] = n_heard
         return outcome
 
 

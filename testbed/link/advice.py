@@ -45,8 +45,8 @@ def advise(reception: Reception, tally: Tally) -> Iterator[str]:
         yield f"--waveform wifi-n also demodulates the format of {counted(tally.n_for_wifi_n, 'skipped frame')}."
     if tally.undecoded and not counts.fcs_ok:
         yield f"{settings.decode_with or settings.waveform.decode_with} cannot decode the bursts: {tally.undecoded}"
-    elif misfit := _misfit(reception, tally):
-        yield f"The waveform does not fit these bursts, so their figures are wrong: {misfit}. {LEARN}."
+    elif misfit := misfit_warning(reception, tally):
+        yield misfit
     elif diagnosis := diagnose(counts):
         yield diagnosis
         if has_wrong_pilots(counts) or lacks_check_sums(counts):
@@ -64,6 +64,11 @@ def advise(reception: Reception, tally: Tally) -> Iterator[str]:
         if settings.sent:
             remedy = "No burst resembles the --reference; check that it is what was sent."
         yield f"What was sent is not known, so there is no NMSE and no count of bit errors. {remedy}"
+
+
+def misfit_warning(reception: Reception, tally: Tally) -> str | None:
+    misfit = _misfit(reception, tally)
+    return misfit and f"The waveform does not fit these bursts, so their figures are wrong: {misfit}. {LEARN}."
 
 
 def _misfit(reception: Reception, tally: Tally) -> str | None:

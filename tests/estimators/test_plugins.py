@@ -19,7 +19,7 @@ from testbed.estimators.chain import parse_estimator
 
 DOCS = Path(__file__).parents[2] / "docs"
 PAGE = (DOCS / "plugins.md").read_text(encoding="utf-8")
-PLUGIN, OWN_SIMULATION, RECORDED = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+[PLUGIN] = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 COMMANDS = re.search(r"```sh\n(.*?)```", PAGE, re.DOTALL)[1].splitlines()
 
 
@@ -47,17 +47,27 @@ def test_the_manuals_plugin_runs_in_rx_and_in_a_notebook(capsys):
     assert len(bursts) == 20
     assert refined < mine - 10 < plain - 15
 
-    names = {}
-    exec(RECORDED, names)
-    assert len(capsys.readouterr().out.splitlines()) == 20
-    assert names["response"].shape == (52,)
+    testbed.load_plugin("mine.py")
+    received = testbed.receive("air.sigmf-meta", estimators="strong-taps")
+    assert np.median([burst.scores["strong-taps"].nmse_db for burst in received]) == pytest.approx(mine, abs=1e-3)
 
 
-def test_the_manuals_own_simulation(capsys):
-    exec(OWN_SIMULATION, {})
-    errors_db = [int(line.split()[1]) for line in capsys.readouterr().out.splitlines()]
-    assert len(errors_db) == 2
-    assert -52 < min(errors_db) < -44 and max(errors_db) < -40  # 20 dB, 100 symbols, and about 9 taps on 52 carriers
+def test_an_edited_plugin_is_not_taken_for_loaded():
+    testbed.load_plugin("mine.py")
+    Path("mine.py").write_text(PLUGIN + "# edited")
+    with pytest.warns(testbed.TestbedWarning, match="has changed"):
+        testbed.load_plugin("mine.py")
+
+
+def test_a_sweep_measures_an_estimator_from_a_cell_again_and_keeps_it_from_workers():
+    def sweep_with(gain, **more):
+        testbed.estimator("flat")(lambda seen: testbed.Estimate(gain * testbed.estimate("ls", seen).response))
+        results = testbed.sweep(estimators="flat", trials=2, symbols=4, bounds=False, plots=[], out="out", **more)
+        return next(record["value"] for record in results.records() if record["metric"] == "nmse_db")
+
+    assert [sweep_with(1.1), sweep_with(1.01)] == pytest.approx([-20, -40], abs=0.01)
+    with pytest.raises(testbed.UsageError, match="do not know the estimator flat"):
+        sweep_with(1, workers=2)
 
 
 def test_a_plugin_runs_in_a_sweeps_workers(run_testbed):

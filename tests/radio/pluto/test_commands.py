@@ -52,6 +52,17 @@ def test_flags_reach_the_radio(emulator, command):
     assert (attributes.TX_GAIN, "-41.0") in emulator.radio.attributes.writes
 
 
+@pytest.mark.parametrize("flags", ["--cyclic", "--one-shot"])
+def test_tx_says_that_it_left_the_transmitter_off_after_an_error_too(emulator, command, monkeypatch, flags):
+    def write_and_fail(sink, samples, write=PlutoSink.write):
+        write(sink, samples)
+        raise TestbedError("a fault")
+
+    monkeypatch.setattr(PlutoSink, "write", write_and_fail)
+    output = command("tx", "--to", emulator.uri, "--frequency", "1G", "--bursts", 1, flags, status=1)
+    assert f"testbed radio on {emulator.uri}" in output and output.endswith("a fault\n") and emulator.radio.quiet
+
+
 def test_the_doctor_tries_qt_and_libiio(command):
     assert re.fullmatch(r"ok +libiio +libiio 0\.\d+, pylibiio .*\n(ok|note) +Qt +Qt 5.*\n", command("doctor"))
 

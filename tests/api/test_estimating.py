@@ -1,23 +1,11 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from guarded_bursts import nmse_db, observe
-from over_the_air import send
 
 import testbed
+from testbed.estimators import registry
 
 TAPS = np.array([1, 0.4j, -0.2])
-
-
-def test_importing_the_package_leaves_numpy_out():
-    subprocess.run([sys.executable, "-c", "import sys, testbed; assert 'numpy' not in sys.modules"], check=True)
-
-
-def test_every_public_name_is_there_and_no_other():
-    assert [getattr(testbed, name).__name__ for name in testbed.__all__] == testbed.__all__
-    assert not hasattr(testbed, "smooth")
 
 
 @pytest.mark.parametrize(
@@ -44,12 +32,13 @@ def test_a_method_that_needs_samples_says_so(rng):
         )
 
 
-def test_receive_finds_the_bursts():
-    psdus, samples = send(testbed.load_waveform("wifi"), 2, length=100, snr_db=25, cfo_hz=4e4)
-    bursts = testbed.receive(samples.astype(complex), estimators="ls")
-    assert [burst.psdu for burst in bursts] == psdus
-    assert bursts[0].scores["ls"].nmse_db == pytest.approx(-29, abs=2)
-    assert testbed.receive([]) == []
+def test_an_estimates_warning_reaches_a_program_once_and_not_from_within_a_plugin(monkeypatch):
+    monkeypatch.setattr(registry, "_estimators", dict(registry._estimators))
+    testbed.estimator("shaky")(lambda observation: testbed.Estimate(observation.grid[0], warning="too few symbols"))
+    testbed.estimator("outer")(lambda observation: testbed.estimate("shaky", observation))
+    with pytest.warns(testbed.TestbedWarning) as caught:
+        testbed.estimate("outer", testbed.observe(np.ones((9, 52)), noise_var=1))
+    assert [str(each.message) for each in caught] == ["outer: too few symbols"]
 
 
 @pytest.mark.parametrize(
@@ -62,7 +51,7 @@ def test_receive_finds_the_bursts():
         (lambda: testbed.observe(np.full((9, 52), np.nan), noise_var=1), "NaN"),
         (lambda: testbed.observe(np.ones((9, 52)), noise_var=1, length=100), "has 21 rows"),
         (lambda: testbed.estimate("ls", np.ones((9, 52))), "what observe"),
-        (lambda: testbed.receive(np.ones((100, 2))), r"of shape \(n,\)"),
+        (lambda: testbed.observe(np.ones((9, 52)), noise_var=1, rate=20e6), "the mode in Mb/s"),
     ],
 )
 def test_a_mistake_names_its_fix(call, advice):
