@@ -106,7 +106,7 @@ def reproduce(
             judged += found
             lines = [f"{'agrees ' if each.agrees else 'DIFFERS'}  {each.claim}: {each.ours}" for each in found]
             if not quiet:
-                print(plan.name + " (quick: few bursts, so a close verdict may turn)" * quick, *lines, sep="\n  ")
+                print(plan.name + " (quick: so few bursts that a verdict may change)" * quick, *lines, sep="\n  ")
     if not quiet:
         print(tally(judged))
 
