@@ -34,4 +34,5 @@ class Footer(QWidget):
         self._drawn_s = now_s
         self.burst.setText(burst)
         self.activity.setText(self._mention if now_s - self._mentioned_s < MENTION_S else activity)
+        self.activity.setVisible(bool(self.activity.text()))  # which leaves the whole line to the burst
         self.activity.setToolTip(tip(self.activity.text()))

@@ -12,6 +12,7 @@ from testbed.dashboard.panels.nmse import NmsePanel
 from testbed.dashboard.panels.panel import Panel
 from testbed.dashboard.panels.phase import PhasePanel
 from testbed.dashboard.panels.scores import ScoresPanel
+from testbed.dashboard.panels.signal.panel import SignalPanel
 from testbed.dashboard.panels.spectrum import SpectrumPanel
 from testbed.dashboard.panels.trace import TracePanel
 from testbed.dashboard.panels.waterfall import WaterfallPanel
@@ -43,7 +44,10 @@ LAYOUTS = {
     ),
     "signal": Layout(
         "What the samples hold, whether or not it decodes",
-        ((40, {(FramesPanel,): 50, (SpectrumPanel,): 18, (LinkPanel,): 32}),),
+        (
+            (62, {(SignalPanel,): 100}),
+            (38, {(FramesPanel,): 50, (SpectrumPanel,): 19, (LinkPanel,): 31}),
+        ),
     ),
     "link": Layout(
         "How good the link is, and how its channel changes",

@@ -93,8 +93,10 @@ class Axis(pg.AxisItem):  # type: ignore[misc]
 class Plot(pg.PlotItem):  # type: ignore[misc]
     """The wheel zooms and dragging pans; the axes then stay as the user left them, until a double click."""
 
-    def __init__(self, x_label: str, y_label: str, y_step: float = 5) -> None:
-        super().__init__(axisItems={side: Axis(side) for side in ("left", "bottom")}, enableMenu=False)
+    shows_a_burst = True  # and so is dimmed once that is out of date
+
+    def __init__(self, x_label: str, y_label: str, y_step: float = 5, x_axis: Axis | None = None) -> None:
+        super().__init__(axisItems={"left": Axis("left"), "bottom": x_axis or Axis("bottom")}, enableMenu=False)
         self.hideButtons()
         self.disableAutoRange()
         self.name_axis("x", x_label)
@@ -179,7 +181,7 @@ class Plot(pg.PlotItem):  # type: ignore[misc]
         for name, curve in curves.items():
             shown = curve if edge is None else replace(curve, y=np.maximum(curve.y, edge))
             self._lines[name].show_curve(shown, smooth=not dense)
-            self._lines[name].setOpacity(STALE_OPACITY if scene.is_stale else 1)
+            self._lines[name].setOpacity(STALE_OPACITY if scene.is_stale and self.shows_a_burst else 1)
         self.drawn = curves
         self.has_scale |= bool(curves)
 

@@ -8,11 +8,13 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Ints
 from testbed.common.plurals import counted
+from testbed.common.units import decibels
 from testbed.dashboard.curves import level_db
 from testbed.dashboard.history import N_SLOTS, History
 from testbed.dashboard.theme import DARK
 from testbed.link.remote.frames import FrameList
 from testbed.link.remote.messages import BurstView, Report, Result, Session, Standings, Status, Timeline
+from testbed.link.remote.signal_picture import SignalPicture
 from testbed.scoring.scoreboard import ALL, Standing
 
 REFERENCE = "reference"
@@ -34,6 +36,9 @@ class Scene:
         self.status = Status()
         self.timeline: Timeline | None = None
         self.burst: BurstView | None = None
+        self.overview: SignalPicture | None = None
+        self.detail: SignalPicture | None = None
+        self.look_error: str | None = None  # why the receiver sends neither, as one of an older release does not
         self.scoreboard = self._newest_scoreboard = Standings()
         self.frames, self._newest_frames = FrameList(), FrameList()
         self._kept: dict[int, BurstView] = {}  # by the frame's number
@@ -79,6 +84,9 @@ class Scene:
         if report.frames is not None:
             self._newest_frames.take(report.frames)
         self.timeline = report.timeline or self.timeline
+        self.overview, self.detail = report.overview or self.overview, report.detail or self.detail
+        if report.overview:
+            self._check_level(decibels(float(np.fmax.reduce(report.overview.mean_power, initial=0))))
         self._newest_scoreboard = report.standings or self._newest_scoreboard
         if report.burst:
             self._held.append(report.burst)

@@ -1,5 +1,6 @@
 """Saving a window that nobody watches, once results are on it."""
 
+import math
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -24,6 +25,7 @@ class Results:
         self.shown_s = 0.0  # since the first burst, less the time that the receiver spent compiling
         self._running_s = self._waiting_s = 0.0
         self._is_hurried = self._has_explained = False
+        self._ready_s = math.inf  # when all but the signal was
         self._last: int | None = None  # the burst of a replay to end on
 
     def _follow(self) -> None:
@@ -46,9 +48,9 @@ class Results:
 
     def save_when_ready(self, path: Path) -> bool:
         """Whether it has been saved."""
-        if not self._have_come():
-            return False
         window = self._window
+        if not (self._have_come() and self._signal_is_drawn()):
+            return False
         window.workspace.reset_axes()  # a still picture need not keep room for other bursts
         for _ in range(2):  # the first round settles the sizes that the second draws to
             window.refresh(at_once=True)
@@ -71,6 +73,15 @@ class Results:
         if scene.status.playback:
             return self._replay_has_settled(is_late)
         return is_late or scene.status.ended
+
+    def _signal_is_drawn(self) -> bool:
+        """A long file gets NO_BURST_S more to be read to its end, and is then shown as far as it has been."""
+        window, overview = self._window, self._window.scene.overview
+        if not (window.scene.session and window.workspace.docks["signal"].is_on_view):
+            return True
+        self._ready_s = min(self._ready_s, time.monotonic())
+        is_whole = overview is not None and (window.scene.history.live or overview.read.min() == 1)
+        return is_whole or time.monotonic() - self._ready_s > NO_BURST_S
 
     def _replay_has_settled(self, is_late: bool) -> bool:
         """Play fast, to fill the plots over time, and then go back to the last burst that is worth showing."""

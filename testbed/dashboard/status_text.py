@@ -52,7 +52,11 @@ def trouble(connection: Connection, scene: Scene) -> str:
         return compiling(connection)
     if scene.session and scene.session.mismatch and not status.fault:
         return f"{sentence(scene.session.mismatch)} The figures then tell of that mismatch, and not of the link."
-    return sentence(status.fault) if status.fault else status.diagnosis or ""
+    if status.fault:
+        return sentence(status.fault)
+    if status.diagnosis and scene.burst is None:
+        return f"{status.diagnosis} The Signal layout (F3) shows the samples."
+    return status.diagnosis or ""
 
 
 def activity(connection: Connection, scene: Scene) -> str:

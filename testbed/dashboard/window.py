@@ -27,7 +27,7 @@ from testbed.dashboard.theme import DARK, LIGHT, THEMES, Theme, palette, style_s
 from testbed.dashboard.transport import Transport
 from testbed.dashboard.workspace import Workspace
 from testbed.iq.options import MissingOption
-from testbed.link.remote.controls import Control, Play, Record, Seek, SetEstimators, SetFilter, Step
+from testbed.link.remote.controls import Control, Look, Play, Record, Seek, SetEstimators, SetFilter, Step
 from testbed.link.remote.messages import Report
 from testbed.link.remote.worker import Worker
 from testbed.link.rx_settings import RxSettings
@@ -120,6 +120,8 @@ class Window(QMainWindow):
         """A refusal goes to `answered`, or else onto the banner."""
         if isinstance(control, Play | Seek | Step | SetFilter):
             self.scene.freeze(False)
+        if isinstance(control, Look):  # the user did not send it, so it leaves the banner alone
+            answered = partial(setattr, self.scene, "look_error")
         answered = answered or (lambda error: self.banner.complain(status_text.sentence(error) if error else ""))
         try:
             if self.connection:

@@ -55,8 +55,11 @@ class Dock(QDockWidget):
         bar.setLayout(layout)
         bar.installEventFilter(self)
         self.setTitleBarWidget(bar)
-        self.is_on_view = False  # neither hidden nor behind another tab
-        self.visibilityChanged.connect(lambda visible: setattr(self, "is_on_view", visible))
+        self.visibilityChanged.connect(lambda visible: setattr(panel, "is_on_view", visible))
+
+    @property
+    def is_on_view(self) -> bool:
+        return self.panel.is_on_view
 
     def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
         if event and event.type() == QEvent.Type.MouseButtonDblClick:
@@ -85,6 +88,8 @@ class Workspace(QMainWindow):
         for dock in self.docks.values():
             dock.enlarge.triggered.connect(lambda _, dock=dock: self._enlarge(dock))
             self.addAction(dock.enlarge)
+            if toggle := dock.toggleViewAction():
+                toggle.triggered.connect(lambda _, dock=dock: self._give_a_place(dock))
             for suffix, action in dock.exports.items():
                 action.triggered.connect(lambda _, dock=dock, suffix=suffix: self.export_asked.emit(dock.panel, suffix))
         self.reset_layout()
@@ -139,6 +144,7 @@ class Workspace(QMainWindow):
         layout = LAYOUTS[self.layout_name]
         for dock in self.docks.values():
             dock.setFloating(False)
+            dock.hide()  # first, or a saved arrangement would show it where it was
             self.removeDockWidget(dock)
         rows = [[self.docks[stack[0].key] for stack in widths] for _, widths in layout.rows]
         for docks in rows:
@@ -153,8 +159,6 @@ class Workspace(QMainWindow):
             key = keys.get(type(dock.panel), "")
             dock.enlarge.setShortcut(key)
             dock.enlarge.setToolTip(dock.enlarge.text() + f" ({key})" * bool(key))
-            if type(dock.panel) not in layout.panels:  # hidden, in the place where the View menu will show it
-                self.tabifyDockWidget(rows[0][0], dock)
         for front, *behind in (stack for _, widths in layout.rows for stack in widths):
             for kind in behind:
                 self.tabifyDockWidget(self.docks[front.key], self.docks[kind.key])
@@ -182,6 +186,15 @@ class Workspace(QMainWindow):
         self.reset_layout()
         self._is_unsized = not self.restoreState(self._arrangements.get(name, QByteArray()), LAYOUTS_VERSION)
         self.layout_shown.emit(name)
+
+    def _give_a_place(self, dock: Dock) -> None:
+        """A panel that the layout lacks, once it is asked for, becomes a tab of the largest one."""
+        if not dock.isHidden() and type(dock.panel) not in LAYOUTS[self.layout_name].panels:
+            others = [other for other in self.docks.values() if other.is_on_view and other is not dock]
+            self.addDockWidget(Qt.DockWidgetArea.LeftDockWidgetArea, dock)
+            if docked := [other for other in others if not other.isFloating()]:
+                self.tabifyDockWidget(max(docked, key=lambda other: other.width() * other.height()), dock)
+        dock.raise_()
 
     def _arrangement(self) -> QByteArray:
         """Empty if the panels have not been on view."""

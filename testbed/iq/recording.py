@@ -99,7 +99,7 @@ class FileSource(Source):
             index = bisect_right(self._starts, start) - 1
             gap = self._jumped or 0 < start == self._starts[index]
             count = min(self.block_samples, self._starts[index + 1] - start)
-            samples, n_wild = without_wild_values(self._read(start, count))
+            samples, n_wild = without_wild_values(self.read(start, count))
             if n_wild:
                 self.info = noting_wild_values(self.info, start)
             self._position, self._jumped = start + count, False
@@ -117,12 +117,13 @@ class FileSource(Source):
     def excerpts(self, n_excerpts: int, length: int) -> Iterator[tuple[int, Complex]]:
         """Runs of up to `length` samples spread evenly over the file, wild values included, each after its start."""
         for start in range(0, self.n_samples, max(length, -(-self.n_samples // n_excerpts))):
-            yield start, self._read(start, min(length, self.n_samples - start))
+            yield start, self.read(start, min(length, self.n_samples - start))
 
     def close(self) -> None:
         self._files.close()
 
-    def _read(self, start: int, count: int) -> Complex:
+    def read(self, start: int, count: int) -> Complex:
+        """Any run of samples, wild values included. It does not move the position."""
         try:
             return self._whole.read(start, count)
         except Exception as error:  # each decompressor has its own errors for damaged data

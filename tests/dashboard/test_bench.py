@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from dashboard_helpers import PATIENCE_S, confirm, dialog, open_dialogs, panel, type_into, wait_until
 from PyQt5.QtCore import Qt
@@ -100,6 +101,26 @@ def check_against_the_receiver(window):
     window.commands.freeze.trigger()
 
 
+def check_the_live_signal(window):
+    """Bursts are marked where the power is high, and a frozen picture can be zoomed while the link runs on."""
+    scene, signal = window.scene, panel(window, "signal")
+    wait_until(lambda: signal.pixels and signal.sight.burst_at(signal.pixels.times_s[-100], 1e-3) is not None)
+    window.commands.freeze.trigger()
+    wait_until(lambda: "held" in signal.remark.text())
+    held, frames = signal.sight.overview, signal.sight.frames
+    row = frames.rows[signal.sight.burst_at(signal.pixels.times_s[-100], 1e-3) - frames.oldest - 1]
+    first_s, stop_s = row["start"] / 20e6, (row["start"] + row["n_samples"]) / 20e6
+    wait_until(lambda: scene.overview is not held)
+    signal.sight.zoom(first_s - 1e-4, stop_s + 1e-4)
+    wait_until(lambda: signal.sight.pictures[-1].column_s < held.column_s / 4)
+    pixels = panel(window, "signal").pixels
+    loud_s = pixels.times_s[pixels.mean_db > np.median(pixels.mean_db) - 8]
+    assert signal.sight.overview is held and loud_s[[0, -1]] == pytest.approx([first_s, stop_s], abs=3e-6)
+    window.commands.freeze.trigger()
+    signal.reset_axes()
+    wait_until(lambda: signal.sight.overview is not held and "newest" in signal.remark.text())
+
+
 def test_a_lesson_on_blind_estimation_and_zero_padding(window):
     scene = window.scene
     choose_scene(window, demo_scenes.BLIND)
@@ -109,6 +130,7 @@ def test_a_lesson_on_blind_estimation_and_zero_padding(window):
     marks = [chip.mark.text() for chip in window.legend.chips.values()]
     assert marks == ["trained", "trained", "semi-blind", "blind"]
     check_against_the_receiver(window)
+    check_the_live_signal(window)
 
     window.steering.slider.setValue(35)
     louder = wait_for_link(window, "snr_db 35")

@@ -37,7 +37,7 @@ class _Symbols(pg.GraphicsObject):  # type: ignore[misc]
         frame, square = self._frame, self._frame.square()
         frame.write(painter, frame.caption, is_name=False)
         unit, centre = square.width() / (2 * REACH), complex(square.center().x(), square.center().y())
-        symbols = frame.symbols[np.maximum(np.abs(frame.symbols.real), np.abs(frame.symbols.imag)) < REACH - 0.03]
+        symbols = frame.within
         colour = QColor(frame.colour)
         colour.setAlpha(170 if len(symbols) > 400 else 255)
         _draw_dots(painter, centre + unit * symbols.conj(), colour, 2 if len(symbols) > 400 and unit < 90 else 3)
@@ -45,6 +45,16 @@ class _Symbols(pg.GraphicsObject):  # type: ignore[misc]
         middles = np.round(centre + unit * np.nan_to_num(frame.ideal).conj()).astype(complex)[:, None]
         painter.setPen(QPen(QColor(frame.theme.text), 1))
         draw_segments(painter, (middles + arm * np.array([-1, 1, -1j, 1j])).view(float).reshape(-1, 4))
+        _draw_dots(painter, centre + (unit + 3 / REACH) * frame.beyond.conj(), QColor(frame.theme.alarm), 3)
+
+
+def split_at_edge(symbols: Complex) -> tuple[Complex, Complex]:
+    """The points within the square, and the others, drawn in to its edge along their own direction."""
+    reach = np.maximum(np.abs(symbols.real), np.abs(symbols.imag))
+    is_inside = reach < REACH
+    with np.errstate(invalid="ignore"):  # one that is not finite has no direction, and goes into a corner
+        beyond = REACH * symbols[~is_inside] / reach[~is_inside]
+    return symbols[is_inside], np.where(np.isfinite(beyond), beyond, REACH * (1 + 1j))
 
 
 class Constellation(pg.GraphicsWidget):  # type: ignore[misc]
@@ -54,6 +64,7 @@ class Constellation(pg.GraphicsWidget):  # type: ignore[misc]
         super().__init__()
         self.text, self.caption = text, ""
         self.symbols: Complex = NO_POINTS
+        self.within, self.beyond = split_at_edge(NO_POINTS)
         self.ideal: Complex = NO_POINTS
         self.theme, self.colour, self._declined = DARK, "", ""
         self._points = _Symbols(self)
@@ -63,6 +74,7 @@ class Constellation(pg.GraphicsWidget):  # type: ignore[misc]
 
     def show_result(self, scene: Scene, result: Result, ideal: Complex | None) -> None:
         self.symbols = NO_POINTS if result.symbols is None else result.symbols
+        self.within, self.beyond = split_at_edge(self.symbols)
         self.ideal = NO_POINTS if ideal is None or result.symbols is None else ideal
         self.caption = "" if result.weighted_evm_db is None else f"EVM {figure(result.weighted_evm_db, 'dB')}"
         if self.caption and (result.evm_db or 0) > (result.weighted_evm_db or 0) + PLAIN_EVM_DB:
@@ -143,7 +155,8 @@ class ConstellationsPanel(PlotPanel):
     title = "Constellations"
     explanation = (
         "The burst's data, equalised with each estimate, on equal axes of unit mean power. Crosses are the ideal "
-        "points. A long burst is sampled; the EVM is that of all of it, weighted by the channel's power."
+        "points. Points off the scale are drawn in red on its edge. A long burst is sampled; the "
+        "EVM is that of all of it, weighted by the channel's power."
     )
 
     def __init__(self) -> None:
@@ -157,7 +170,9 @@ class ConstellationsPanel(PlotPanel):
         for text, square in self.squares.items():
             result = results.get(text, Result())
             square.show_result(scene, result, scene.burst.ideal_points if scene.burst else None)
-        self.remark.setText(scene.burst.modulation if scene.burst else "")
+        share = max((len(each.beyond) / max(len(each.symbols), 1) for each in self.squares.values()), default=0)
+        off_scale = f"red at the edge: up to {math.ceil(100 * share)}% of the points are off the scale" * (share > 0)
+        self.remark.setText(" · ".join(filter(None, (scene.burst.modulation if scene.burst else "", off_scale))))
         self.say("" if results else scene.why_empty())
 
     def table(self) -> Table:

@@ -13,7 +13,7 @@ from testbed.dashboard.scene import KEPT_BURSTS, Scene
 from testbed.dashboard.status_text import sentence
 from testbed.dashboard.theme import Theme
 from testbed.dashboard.widgets import Label, font_of, icon
-from testbed.link.remote.controls import Play, Seek, SetFilter
+from testbed.link.remote.controls import SetFilter
 from testbed.link.remote.frames import FCS, FrameFilter, address_of
 
 ROW_HEIGHT, FIELD_HEIGHT, SCROLL_BAR = 19, 24, 8
@@ -138,11 +138,7 @@ class FramesPanel(Panel):
             return
         number = int(self.model.order[row])
         self._say("" if self._scene.can_show(number) else NOT_KEPT)
-        if self._scene.history.live:
-            self._scene.select(number)
-        else:
-            self.asked.emit(Play(playing=False))
-            self.asked.emit(Seek(number))
+        self.show_frame(self._scene, number)
 
     def _follow(self, scene: Scene) -> None:
         """Keep the burst on show in view, unless it moves by itself and the user has scrolled away from it."""

@@ -1,5 +1,7 @@
-from PyQt5.QtGui import QResizeEvent
-from PyQt5.QtWidgets import QGridLayout
+import math
+
+from PyQt5.QtGui import QFontMetrics
+from PyQt5.QtWidgets import QGridLayout, QSizePolicy
 
 from testbed.dashboard.curves import level_db
 from testbed.dashboard.panels.panel import Cell, Panel, Table
@@ -35,6 +37,8 @@ ASIDES = {
     "unscored": "not scored, to keep up",
     "reconnections": "reconnections",
 }
+MARGINS, SPACING = (12, 0, 8, 4), 8
+USUAL_PIXELS, LEAST_PIXELS = 15, 9  # of a figure's font
 
 
 class LinkPanel(Panel):
@@ -54,7 +58,8 @@ class LinkPanel(Panel):
         self._values: dict[str, float | None] = {}
         self._findings = ""
         layout = QGridLayout(self)
-        layout.setContentsMargins(12, 0, 8, 4)
+        layout.setContentsMargins(*MARGINS)
+        layout.setHorizontalSpacing(SPACING)
         layout.setVerticalSpacing(0)
         for place, tiles in enumerate(TILES):
             layout.setRowStretch(3 * place, 1)
@@ -64,6 +69,8 @@ class LinkPanel(Panel):
                 layout.addWidget(self._captions[-1], 3 * place + 1, column)
                 layout.addWidget(self.figures[key], 3 * place + 2, column)
                 layout.setColumnStretch(column, 1)
+                for label in (self._captions[-1], self.figures[key]):  # so that the columns stay equal
+                    label.setSizePolicy(QSizePolicy.Ignored, QSizePolicy.Fixed)
         layout.setRowStretch(3 * len(TILES), 1)
         self.findings = ShortLabel("")
         layout.addWidget(self.findings, 3 * len(TILES) + 1, 0, 1, -1)
@@ -91,14 +98,24 @@ class LinkPanel(Panel):
         self.findings.setToolTip(tip(self._findings))
         self.remark.setText(asides)
         self.remark.setToolTip(tip(asides))
+        self._fit_figures()
 
-    def resizeEvent(self, event: QResizeEvent | None) -> None:
-        """An enlarged panel is read from across the room."""
-        pixels = max(min(self.width() / 30, self.height() / 12), 15)
-        for label in self.figures.values():
-            label.setFont(font_of(pixels))
-        for label in (*self._captions, self.findings):
-            label.setFont(font_of(max(pixels / 2, 12)))
+    def _fit_figures(self) -> None:
+        """As large as the panel allows, since an enlarged one is read from across the room, but never cut."""
+        pixels = int(max(min(self.width() / 30, self.height() / 12), USUAL_PIXELS))
+        room = (self.width() - sum(MARGINS[::2]) + SPACING) / len(TILES[0]) - SPACING - 1
+        self._set_size([*self.figures.values()], pixels, room)
+        self._set_size(self._captions, max(pixels // 2, 12), room)
+        self._set_size([self.findings], max(pixels // 2, 12), math.inf)
+
+    def _set_size(self, labels: list[ShortLabel], pixels: int, room: float) -> None:
+        def widest(pixels: int) -> int:
+            return max(map(QFontMetrics(font_of(pixels)).horizontalAdvance, (label.text() for label in labels)))
+
+        pixels = next((size for size in range(pixels, LEAST_PIXELS, -1) if widest(size) <= room), LEAST_PIXELS)
+        for label in labels:
+            if label.font().pixelSize() != pixels:
+                label.setFont(font_of(pixels))
 
     def table(self) -> Table:
         rows: list[list[Cell]] = [[*self._values.values(), self._findings]]

@@ -11,6 +11,7 @@ from testbed.dashboard.plot import Plot
 from testbed.dashboard.scene import Scene
 from testbed.dashboard.theme import Theme
 from testbed.dashboard.widgets import Footnote, Label, ShortLabel, tip
+from testbed.link.remote.controls import Play, Seek
 
 Cell = str | float | None
 Table = tuple[list[str], list[list[Cell]]]  # the columns' names, and the rows
@@ -29,6 +30,7 @@ class Panel(QFrame):
         self.remark = ShortLabel(role="muted")  # shown beside the title
         self.tools: list[QWidget] = []  # and these after it
         self.footnote = Footnote()  # for a panel that sums up many bursts, to say which
+        self.is_on_view = False  # neither hidden nor behind another tab
         self.stale = True  # to be redrawn even though the scene is the same
 
     def draw(self, scene: Scene) -> None:
@@ -44,6 +46,14 @@ class Panel(QFrame):
 
     def paint_onto(self, painter: QPainter) -> None:
         self.render(painter)
+
+    def show_frame(self, scene: Scene, number: int) -> None:
+        """Bring the whole window to the frame with this number, and stop there."""
+        if scene.history.live:
+            scene.select(number)
+        else:
+            self.asked.emit(Play(playing=False))
+            self.asked.emit(Seek(number))
 
     def restyle(self, theme: Theme) -> None:
         """Take on the colours that the style sheet does not reach."""
@@ -104,6 +114,10 @@ class PlotPanel(Panel):
     def legend(self, scene: Scene) -> dict[str, QPen]:
         return {name: plot.pen_for(scene, name, dense=False) for plot in self.plots for name in plot.drawn}
 
+    def readings(self, plot: Plot, x: float, y: float) -> str:
+        """What to tell a pointer that rests here."""
+        return plot.readings(x)
+
     def paint_onto(self, painter: QPainter) -> None:
         """As lines and text: what is cached for the screen would come out as pixels."""
         modes = {item: item.cacheMode() for item in self.view.scene().items()}
@@ -127,8 +141,9 @@ class PlotPanel(Panel):
         if event and event.type() == QEvent.Type.MouseButtonDblClick:
             self.reset_axes()
         if isinstance(event, QHelpEvent):
-            for plot in self.plots:
-                x = plot.vb.mapSceneToView(self.view.mapToScene(event.pos())).x()
-                QToolTip.showText(event.globalPos(), tip(plot.readings(x)), self)
+            place = self.view.mapToScene(event.pos())
+            for plot in (plot for plot in self.plots if plot.sceneBoundingRect().contains(place)):
+                point = plot.vb.mapSceneToView(place)
+                QToolTip.showText(event.globalPos(), tip(self.readings(plot, point.x(), point.y())), self)
             return True
         return False

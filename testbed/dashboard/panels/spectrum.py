@@ -10,6 +10,8 @@ LIVE, REPLAYED = ("strongest", "quietest"), ("burst", "pause")  # the names of t
 
 
 class _SpectrumPlot(Plot):
+    shows_a_burst = False
+
     def pen_for(self, scene: Scene, name: str, dense: bool) -> QPen:
         return solid_pen(scene.theme.text if name in (LIVE[0], REPLAYED[0]) else scene.theme.reference, 1)
 

@@ -1,35 +1,14 @@
 import numpy as np
-import pyqtgraph as pg
-from PyQt5.QtGui import QImage, QPainter, QTransform
 
 from testbed.dashboard.history import N_SLOTS, SLOT_S
-from testbed.dashboard.line import is_unclipped
 from testbed.dashboard.panels.panel import Cell, PlotPanel, Table
-from testbed.dashboard.plot import AXIS_HEIGHT, Axis, Plot, SteadyRange
+from testbed.dashboard.picture import ColourScale, Picture
+from testbed.dashboard.plot import Plot, SteadyRange
 from testbed.dashboard.scene import Scene
 from testbed.dashboard.theme import Theme
 
 HOLD_SLOTS = 15  # when live, a burst fills the slots after it until the next, or for this many
 LEAST_SPAN_DB = 6  # so that a flat channel lies in the middle of the colours
-
-
-class _Picture(pg.ImageItem):  # type: ignore[misc]
-    def paint(self, painter: QPainter, *rest: object) -> None:
-        """For SVG as fine pixels, cut to the plot: a viewer would blur the cells, and draw them beyond its edges."""
-        if not is_unclipped(painter):
-            super().paint(painter, *rest)
-            return
-        place = painter.worldTransform()
-        box = place.mapRect(self.viewRect()).toRect()
-        pixels = QImage(box.size() * 2, QImage.Format_ARGB32)
-        pixels.fill(0)
-        with QPainter(pixels) as inner:
-            inner.scale(2, 2)
-            inner.translate(-box.topLeft())
-            inner.setWorldTransform(place, combine=True)
-            super().paint(inner, *rest)
-        painter.setWorldTransform(QTransform())
-        painter.drawImage(box, pixels)
 
 
 class WaterfallPanel(PlotPanel):
@@ -40,20 +19,10 @@ class WaterfallPanel(PlotPanel):
 
     def __init__(self) -> None:
         super().__init__(Plot("", ""))
-        colours = pg.colormap.get("viridis").getLookupTable(nPts=256)
-        self.image = _Picture(axisOrder="row-major", lut=colours)
+        self.image = Picture()
         self.plots[0].addItem(self.image, ignoreBounds=True)
         self._levels = SteadyRange(5, patience=N_SLOTS)
-        self._ramp = pg.ImageItem(np.arange(256)[:, None], axisOrder="row-major", lut=colours, levels=(0, 255))
-        self._scale = pg.PlotItem(axisItems={"right": Axis("right")}, enableMenu=False)
-        self._scale.showAxes((False, False, True, False), showValues=(False, False, True, False))
-        self._scale.setLabel("right", "Magnitude (dB)")
-        self._scale.getAxis("right").setWidth(44)
-        self._scale.setMouseEnabled(False, False)
-        self._scale.hideButtons()
-        self._scale.addItem(self._ramp)
-        self._scale.setFixedWidth(62)
-        self._scale.layout.setContentsMargins(8, 1, 0, AXIS_HEIGHT + 1)
+        self._scale = ColourScale()
         self.view.addItem(self._scale, 0, 1)
         self.view.ci.setContentsMargins(4, 6, 6, 2)
         self._scene = Scene()
@@ -85,8 +54,7 @@ class WaterfallPanel(PlotPanel):
         self.image.setRect(
             carriers[0] - 0.5, first - (second - first) / 2, picture.shape[1], N_SLOTS * (second - first)
         )
-        self._ramp.setRect(0, low, 1, high - low)
-        self._scale.setRange(xRange=(0, 1), yRange=(low, high), padding=0)
+        self._scale.show_levels("Magnitude (dB)", low, high)
 
     def table(self) -> Table:
         history, session = self._scene.history, self._scene.session
@@ -99,7 +67,7 @@ class WaterfallPanel(PlotPanel):
 
     def restyle(self, theme: Theme) -> None:
         super().restyle(theme)
-        self._scale.getAxis("right").restyle(theme)
+        self._scale.restyle(theme)
 
     def reset_axes(self) -> None:
         super().reset_axes()

@@ -88,7 +88,19 @@ class SetFilter:
     do: Literal["filter"] = "filter"
 
 
-Control = SetEstimators | Tune | Record | Play | Seek | Step | SetFilter
+@dataclass(frozen=True)
+class Look:
+    """Ask for pictures of the signal. A window repeats this for as long as it shows them."""
+
+    span_s: tuple[float, ...] = ()  # the two ends of a stretch to see in detail, from the start of the source
+    do: Literal["look"] = "look"
+
+    def __post_init__(self) -> None:
+        if self.span_s and not (len(self.span_s) == 2 and self.span_s[0] < self.span_s[1]):
+            raise UsageError("a span of the signal is two times in seconds, the earlier one first")
+
+
+Control = SetEstimators | Tune | Record | Play | Seek | Step | SetFilter | Look
 
 
 @dataclass(frozen=True)

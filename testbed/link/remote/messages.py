@@ -7,6 +7,7 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real
 from testbed.link.remote.frames import FrameFilter, Frames
+from testbed.link.remote.signal_picture import SignalPicture
 from testbed.link.remote.wire import BadMessage
 from testbed.scoring.breakdown import Points
 from testbed.scoring.scoreboard import Standing
@@ -256,3 +257,5 @@ class Report:
     standings: Standings | None = None
     reply: Reply | None = None
     frames: Frames | None = None
+    overview: SignalPicture | None = None
+    detail: SignalPicture | None = None

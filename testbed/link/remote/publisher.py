@@ -13,11 +13,12 @@ from testbed.export.recorder import Recorder
 from testbed.iq.stream import Block
 from testbed.link.advice import CLIPPING_SHARE
 from testbed.link.reception import Reception
-from testbed.link.remote.controls import Control, Record, SetEstimators, SetFilter, Tune
+from testbed.link.remote.controls import Control, Look, Record, SetEstimators, SetFilter, Tune
 from testbed.link.remote.frames import LIVE_FRAMES, FrameList
 from testbed.link.remote.messages import Playback, Status
 from testbed.link.remote.scores import Scores
 from testbed.link.remote.server import Server
+from testbed.link.remote.signal_views import StreamSignal
 from testbed.link.remote.spectrum import Spectra
 from testbed.link.remote.views import MAX_DESCRIPTION_CHARACTERS, mark_of, session_of, view_of
 from testbed.receiver.burst import Burst, Counts
@@ -41,6 +42,7 @@ class Publisher(Output):
         self.reception, self.server = reception, server
         self.estimators = tuple(reception.rx_settings.estimators)
         self.spectra = Spectra(reception.settings.waveform.sample_rate_hz, memory=0.8)
+        self._signal = StreamSignal(server, reception.settings.waveform.sample_rate_hz, reception.source.step)
         self._folder = folder
         self._recorder: Recorder | None = None
         self._recording: str | None = None
@@ -69,6 +71,7 @@ class Publisher(Output):
         elif block.gap and self._first_sample == math.inf:  # the first block after tuning
             self._first_sample = block.start
         self.spectra.add(block.samples)
+        self._signal.block(block)
         self.record(block)
 
     def burst(self, burst: Burst) -> None:
@@ -97,6 +100,7 @@ class Publisher(Output):
             self.post_standings()
         if now_s - self._served_s >= SERVE_S:
             self._served_s = now_s
+            self._signal.go_on()
             self.server.serve(self.apply)
 
     def close(self) -> None:
@@ -121,6 +125,8 @@ class Publisher(Output):
             case Tune(frequency_hz, gain_db, gain_mode=gain_mode):
                 self.reception.source.tune(frequency_hz, gain_db, gain_mode)
                 self._start_afresh(math.inf if self.reception.position else 0)
+            case Look():
+                self._signal.look(control)
             case Record(on=True):
                 self._start_recording()
             case Record():

@@ -12,15 +12,17 @@ import numpy as np
 from testbed.common.arrays import Complex
 from testbed.common.errors import TestbedError
 from testbed.export.output import Output
+from testbed.iq.recording import FileSource
 from testbed.iq.stream import Block
 from testbed.link.advice import advise
 from testbed.link.reception import Reception
-from testbed.link.remote.controls import Control, Play, Record, Seek, SetEstimators, SetFilter, Step
+from testbed.link.remote.controls import Control, Look, Play, Record, Seek, SetEstimators, SetFilter, Step
 from testbed.link.remote.frames import FCS, MAX_FRAMES, FrameFilter
 from testbed.link.remote.messages import OUTCOMES, Playback, Timeline
 from testbed.link.remote.publisher import STANDINGS_S, Publisher
 from testbed.link.remote.scores import ScoringPass
 from testbed.link.remote.server import Server
+from testbed.link.remote.signal_views import FileSignal
 from testbed.link.remote.spectrum import Spectra
 from testbed.link.remote.views import view_of
 from testbed.link.tally import Tally
@@ -61,6 +63,10 @@ class Replay(Publisher):
         super().__init__(reception, server, folder)
         self.spectra = Spectra(reception.settings.waveform.sample_rate_hz, memory=0)
         self._search.add(_Listener(self.spectra, self._list))
+        file, rx_settings = reception.source.source, reception.rx_settings
+        assert isinstance(file, FileSource)
+        rate_hz = reception.source.source_rate_hz
+        self._file_signal = FileSignal(server, file, rate_hz, rx_settings.shift_hz, rx_settings.swap_iq)
         self._tally = Tally()
         self._search.add(self._tally)
         self._post_timeline()
@@ -78,6 +84,11 @@ class Replay(Publisher):
             self._scoring.go_on(SEARCH_S)
             if self._scoring.ended or time.monotonic() - self._standings_s > STANDINGS_S:
                 self.post_standings()
+        try:
+            self._file_signal.go_on(SEARCH_S)
+        except TestbedError as error:  # the picture shows how far it got
+            self.fault = str(error)
+        busy |= self._file_signal.is_busy
         wait_s = min(self._due_s - time.monotonic(), IDLE_S) if self._may_advance() else IDLE_S
         self.server.serve(self.apply, 0 if busy else max(wait_s, 0))
         if self._may_advance() and self._wanted == self._place and time.monotonic() >= self._due_s:
@@ -117,6 +128,8 @@ class Replay(Publisher):
                     wanted = int(chosen.searchsorted(self._wanted)) + bursts
                     wanted = wanted % len(chosen) if playback.loop else min(max(wanted, 0), len(chosen) - 1)
                     self._wanted = int(chosen[wanted])
+            case Look():
+                self._file_signal.look(control)
             case _:
                 was_recording = self.is_recording
                 super().apply(control)

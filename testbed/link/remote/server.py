@@ -20,7 +20,7 @@ MAX_REQUESTS_AT_ONCE = 64
 FORGET_S = 5.0  # a waiting window repeats its request more often than this
 NEXT_FRAME = "next_frame"  # among a window's revisions: the number of the first frame that it lacks
 
-Part = Literal["session", "status", "timeline", "burst", "standings"]
+Part = Literal["session", "status", "timeline", "burst", "standings", "overview", "detail"]
 
 
 class Server:

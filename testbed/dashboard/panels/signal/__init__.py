@@ -1,0 +1,1 @@
+"""The samples themselves: their power and spectrum against time."""
