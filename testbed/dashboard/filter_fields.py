@@ -56,7 +56,7 @@ def parse_range(key: str, text: str) -> Range:
 def _parse_rate(text: str) -> float:
     plain = re.sub(r"\s*(b/s|bps|bit/s)$", "", text.lower())
     try:
-        rate_bps = parse_hz(plain + "m" * (plain == text.lower() and plain[-1].isdigit()))
+        rate_bps = parse_hz(plain + "m" * (plain == text.lower() and plain[-1:].isdigit()))
     except UsageError:
         rate_bps = 0
     if not 0 < rate_bps < 1e15:

@@ -15,8 +15,8 @@ MARGIN = 8
 TRACK_TOP, TRACK_HEIGHT = 5, 18
 WHEEL_NOTCH = 120
 EXPLANATION = (
-    "Each mark is a burst: tall and red if its check sum fails, low if it is skipped (802.11n or later). "
-    "Click or drag to seek, turn the wheel to step, and hold Ctrl with it to zoom."
+    "Each mark is a burst: tall and red if its check sum fails, low if it is skipped (802.11n or later), and "
+    "faint if the filter leaves it out. Click or drag to seek, turn the wheel to step, and hold Ctrl with it to zoom."
 )
 
 
@@ -78,7 +78,8 @@ class TimelineBar(QWidget):
         timeline, burst, theme = self._scene.timeline, self._scene.burst, self._scene.theme
         if timeline is None:
             return
-        look = timeline, theme, self.span, self.size(), self.devicePixelRatioF()
+        frames = self._scene.frames
+        look = timeline, theme, self.span, frames.filter, frames.n_heard, self.size(), self.devicePixelRatioF()
         if self._track is None or self._track[0] != look:
             self._track = look, self._paint_track(timeline)
         with QPainter(self) as painter:
@@ -106,14 +107,22 @@ class TimelineBar(QWidget):
         pixmap.fill(Qt.GlobalColor.transparent)
         low, high = self.span
         columns = np.floor((timeline.starts / timeline.n_samples - low) / (high - low) * width)
+        frames, in_view = self._scene.frames, (columns >= 0) & (columns <= width)
+        layers = [(1.0, in_view)]
+        if frames.filter:
+            passes = np.zeros(len(columns), bool)
+            passes[frames.chosen[frames.chosen < len(columns)]] = True
+            layers = [(0.2, in_view), (1.0, in_view & passes)]
         marks = {"skipped": (theme.muted, 6), "decoded": (theme.accent, 11), "failed": (theme.alarm, TRACK_HEIGHT)}
         with QPainter(pixmap) as painter:
             searched = min(max((timeline.searched - low) / (high - low), 0), 1)
             painter.fillRect(QRectF(MARGIN, TRACK_TOP, width * searched + 2, TRACK_HEIGHT), QColor(theme.raised))
-            for outcome, (colour, height) in marks.items():
-                chosen = columns[(timeline.outcomes == OUTCOMES.index(outcome)) & (columns >= 0) & (columns <= width)]
-                for x in np.flatnonzero(np.bincount(chosen.astype(int))).tolist():
-                    painter.fillRect(MARGIN + x, TRACK_TOP + TRACK_HEIGHT - height, 2, height, QColor(colour))
+            for opacity, among in layers:
+                painter.setOpacity(opacity)
+                for outcome, (colour, height) in marks.items():
+                    chosen = columns[(timeline.outcomes == OUTCOMES.index(outcome)) & among]
+                    for x in np.flatnonzero(np.bincount(chosen.astype(int))).tolist():
+                        painter.fillRect(MARGIN + x, TRACK_TOP + TRACK_HEIGHT - height, 2, height, QColor(colour))
             self._paint_times(painter, timeline)
         return pixmap
 

@@ -93,6 +93,7 @@ class LinkPanel(Panel):
                     figure(self._values.get(key), unit.replace("dBFS", scene.level_unit), digits, scale)
                 )
         asides = " · ".join(f"{self._values[key]:,} {words}" for key, words in ASIDES.items() if self._values.get(key))
+        asides = " · ".join(filter(None, ("the counts ignore the filter" * bool(status.filter), asides)))
         self._findings = burst.findings if burst else ""
         self.findings.setText(self._findings and f"Found: {self._findings}")
         self.findings.setToolTip(tip(self._findings))

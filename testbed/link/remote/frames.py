@@ -67,7 +67,9 @@ class Range:
         return (values >= low) & (values <= high)
 
     def __str__(self) -> str:
-        low, high = (None if end is None else f"{end:z.12g}" for end in (self.low, self.high))
+        low, high = (
+            None if end is None else np.format_float_positional(end + 0.0, trim="-") for end in (self.low, self.high)
+        )
         if low and high:
             return low if low == high else f"{low} to {high}"
         return f"≥ {low}" if low else f"≤ {high}" if high else "any"
