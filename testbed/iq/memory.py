@@ -19,13 +19,14 @@ from testbed.iq.stream import StreamInfo
 def in_memory(
     samples: Complex, info: StreamInfo, truths: Sequence[TrueChannel] = (), gaps: Sequence[int] = ()
 ) -> Recording:
-    """`samples` (n,) are converted only as they are read. A new capture begins at each of the `gaps`."""
+    """`samples` (n,) are finite, and are converted as they are read. A new capture begins at each of the `gaps`."""
 
     def capture(part: Complex) -> Capture:
         return Capture(len(part), lambda first, count: np.array(part[first : first + count], np.complex64))
 
     captures = [capture(samples[start:stop]) for start, stop in pairwise([0, *gaps, len(samples)])]
-    return Recording(captures, info=info, truths=truths, is_real=len(samples) > 0 and samples.dtype.kind != "c")
+    is_real = len(samples) > 0 and samples.dtype.kind != "c"
+    return Recording(captures, info=info, truths=truths, is_real=is_real, is_checked=True)
 
 
 def open_memory(recording: Recording, options: SourceOptions) -> FileSource:

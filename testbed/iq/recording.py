@@ -53,6 +53,7 @@ class Recording:
     other_types: Sequence[str] = ()  # that bare bytes may be, if they are not of the type stated
     truths: Sequence[TrueChannel] = ()  # of a simulated link, in order
     is_real: bool = False  # the captures hold real values, as the real parts of their samples
+    is_checked: bool = False  # they are finite numbers, and a large one is no sign of a wrong type
 
     def __str__(self) -> str:
         return self.info.name
@@ -99,7 +100,8 @@ class FileSource(Source):
             index = bisect_right(self._starts, start) - 1
             gap = self._jumped or 0 < start == self._starts[index]
             count = min(self.block_samples, self._starts[index + 1] - start)
-            samples, n_wild = without_wild_values(self.read(start, count))
+            samples = self.read(start, count)
+            samples, n_wild = (samples, 0) if self.recording.is_checked else without_wild_values(samples)
             if n_wild:
                 self.info = noting_wild_values(self.info, start)
             self._position, self._jumped = start + count, False

@@ -4,7 +4,7 @@ import copyreg
 import json
 import tomllib
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +52,7 @@ def load_waveform(source: str | Path | Mapping[str, Any] | Waveform = DEFAULT_PR
     else:
         path, typed = _locate(str(source))
         origin = f"waveform {path.stem if path.parent == PRESETS else path}"
-        description = {"name": path.stem, **read_toml(path)}
+        description = {"name": path.stem, **(_read_preset if path.parent == PRESETS else read_toml)(path)}
         changes = {**typed, **{key: value for key, value in changes.items() if value is not None}}
     try:
         description = _merge(_resolve(description), {key: value for key, value in changes.items() if value is not None})
@@ -81,6 +81,9 @@ def _build(description: str) -> Waveform:
     waveform = build_waveform(json.loads(description))
     layout_for(waveform, waveform.mode(), default_length(waveform, waveform.mode()))  # refuses an impossible size
     return waveform
+
+
+_read_preset = cache(read_toml)  # parsing one takes longer than receiving a burst
 
 
 def _preset_path(name: str) -> Path:
@@ -114,7 +117,7 @@ def _resolve(description: dict[str, Any]) -> dict[str, Any]:
     base = str(changes.pop("based_on"))
     if base.lower() not in preset_names():
         raise UsageError(f"'based_on' is '{base}'; {suggest(base, preset_names())}")
-    return _merge({**_resolve(read_toml(_preset_path(base))), "name": base.lower()}, changes)
+    return _merge({**_resolve(_read_preset(_preset_path(base))), "name": base.lower()}, changes)
 
 
 def _merge(base: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -86,12 +86,12 @@ def test_every_flag_of_a_group_is_a_keyword():
     assert [name for name in options.RX_FLAGS if name not in testbed.Stream.__doc__] == []
 
 
-def test_an_array_may_be_at_another_rate_mirrored_or_at_a_carrier():
+def test_an_array_may_be_at_any_level_or_rate_mirrored_or_at_a_carrier():
     psdus, samples = send(testbed.load_waveform("wifi"), 2, length=100, snr_db=25, cfo_hz=4e4)
     spectrum, half = np.fft.fft(samples), len(samples) // 2
     fast = np.fft.ifft(np.r_[spectrum[:half], np.zeros(3 * len(samples)), spectrum[half:]])
     passband = (fast * 1j ** (np.arange(len(fast)) % 4)).real
-    cases = [(samples.tolist(), {}), (fast.conj(), {"sample_rate": "80M", "swap_iq": True})]
+    cases = [(samples.tolist(), {}), (1e12 * samples, {}), (fast.conj(), {"sample_rate": "80M", "swap_iq": True})]
     for array, keywords in [*cases, (passband, {"sample_rate": 80e6, "carrier": 20e6})]:
         assert [burst.psdu for burst in testbed.receive(array, **keywords)] == psdus
 
