@@ -14,6 +14,7 @@ import typer
 from testbed import __version__
 from testbed.cli.signals import interrupted_status, interrupting
 from testbed.common.errors import TestbedError, UsageError
+from testbed.common.memory import keep_freed_memory
 
 # Each command is the function of its name in this module of testbed.cli.
 COMMANDS = {
@@ -43,6 +44,7 @@ OBJECTS_PER_COLLECTION = 10_000
 
 def main() -> NoReturn:
     gc.set_threshold(OBJECTS_PER_COLLECTION)
+    keep_freed_memory()
     for variable in THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a user's label may not fit the terminal's encoding
