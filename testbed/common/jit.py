@@ -17,7 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # All of fast-math but the promise that no value is NaN or infinite. It still folds math.isfinite(a + b) to True,
 # so kernels use `is_finite`.
 FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
-OPTIONS: dict[str, Any] = {"fastmath": FAST_MATH, "error_model": "numpy"}
+OPTIONS: dict[str, Any] = {"fastmath": FAST_MATH, "error_model": "numpy", "nogil": True}
 
 
 def kernel(function: Function) -> Function:
@@ -27,6 +27,14 @@ def kernel(function: Function) -> Function:
     crashes the process.
     """
     return function if numba.config.DISABLE_JIT else cast(Function, Kernel(function, OPTIONS))
+
+
+def short_kernel(function: Function) -> Function:
+    """A kernel that is called for one burst at a time, and takes microseconds. It keeps the GIL.
+
+    Handing the GIL to another thread and getting it back costs more than such a kernel does.
+    """
+    return function if numba.config.DISABLE_JIT else cast(Function, Kernel(function, OPTIONS | {"nogil": False}))
 
 
 def jitable(function: Function) -> Function:

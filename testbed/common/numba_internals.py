@@ -88,7 +88,7 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
         description.env_name += mark
         objects = environment.Environment.from_fndesc(description)
         with context.push_code_library(library):
-            context.create_cpython_wrapper(library, description, objects, part.call_helper, release_gil=True)
+            context.create_cpython_wrapper(library, description, objects, part.call_helper, self.targetoptions["nogil"])
         library.finalize()
         if library.has_dynamic_globals:
             raise TypeError(f"kernel {self.__name__} uses a global array of over 1 MB; pass that as an argument")

@@ -3,29 +3,34 @@
 import numpy as np
 
 from testbed.common.arrays import Complex, Real
-from testbed.common.jit import kernel
+from testbed.common.jit import short_kernel
 from testbed.estimators.model import Observation
 
 
-@kernel
+@short_kernel
 def least_squares(grid: Complex, sent: Complex, noise_var: float) -> tuple[Complex, Real]:
     """The gain (n_used,) that best maps `sent` to `grid`, both (n_rows, n_used), and the variance of its error.
 
     Cells where `sent` is 0 play no part. A carrier that has no others gets an infinite variance.
     """
-    values, energy = np.empty(grid.shape[1], np.complex128), np.empty(grid.shape[1])
+    values, error_var = np.empty(grid.shape[1], np.complex128), np.empty(grid.shape[1])
+    sums = np.empty((3, grid.shape[1]))  # the real and imaginary parts of the match, and the energy sent
     for column in range(len(values)):
-        values[column] = energy[column] = 0.0
+        sums[0, column] = sums[1, column] = sums[2, column] = 0.0
     for row in range(len(grid)):
         for column in range(len(values)):
-            symbol = np.complex128(sent[row, column])
-            values[column] += grid[row, column] * symbol.conjugate()
-            energy[column] += symbol.real**2 + symbol.imag**2
-    for column in range(len(values)):
-        if energy[column] > 0:
-            values[column] *= 1 / energy[column]
-        energy[column] = noise_var / energy[column]
-    return values, energy
+            real, imag, value = (
+                np.float64(sent[row, column].real),
+                np.float64(sent[row, column].imag),
+                grid[row, column],
+            )
+            sums[0, column] += value.real * real + value.imag * imag
+            sums[1, column] += value.imag * real - value.real * imag
+            sums[2, column] += real * real + imag * imag
+    for column, energy in enumerate(sums[2]):
+        values[column] = complex(sums[0, column] / energy, sums[1, column] / energy) if energy > 0 else 0j
+        error_var[column] = noise_var / energy
+    return values, error_var
 
 
 def least_squares_each(grids: Complex, sent: Complex, noise_vars: Real) -> tuple[Complex, Real]:

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real
-from testbed.common.jit import kernel
+from testbed.common.jit import kernel, short_kernel
 from testbed.estimators.delay_profiles import Bank, bank_for
 from testbed.estimators.profile_choice import advance, analyse, choose_profile, wiener_gains
 from testbed.phy.waveform import Waveform
@@ -55,10 +55,18 @@ def smooth_each(waveform: Waveform, values: Complex, error_var: Real, sharp: boo
 def _seen_in_all(error_var: Real) -> bytes | None:
     """The mask (n_used,) of the carriers that were seen; None unless all rows of `error_var` agree on it."""
     n_rows, n_used = error_var.shape
-    if error_var.item(error_var.argmax()) < UNSEEN * error_var.item(error_var.argmin()):  # a tenth of min's time
+    if _are_all_seen(error_var):
         return b"\1" * int(n_used)
     is_seen: bytes = (error_var < UNSEEN * (error_var.min(axis=1, keepdims=True) + 1e-300)).tobytes()
     return is_seen[:n_used] if is_seen == is_seen[:n_used] * n_rows else None
+
+
+@short_kernel
+def _are_all_seen(error_var: Real) -> bool:
+    lowest, highest = math.inf, 0.0
+    for variance in error_var.ravel():
+        lowest, highest = min(lowest, float(variance)), max(highest, float(variance))
+    return highest < UNSEEN * lowest
 
 
 @lru_cache(16)

@@ -92,10 +92,15 @@ def _run_end(alphabet: Ints, start: int) -> int:
     return stop
 
 
-@kernel
 def map_bits(codeword: Bits, order: Ints, alphabet: Ints) -> Complex:
     """Points (n_cells,) that carry the bits `codeword[order]`; `alphabet` (n_cells,) indexes CONSTELLATIONS."""
-    points = np.empty(len(alphabet), np.complex64)
+    fill_points(codeword, order, alphabet, points := np.empty(len(alphabet), np.complex64))
+    return points
+
+
+@kernel
+def fill_points(codeword: Bits, order: Ints, alphabet: Ints, points: Complex) -> None:
+    """`map_bits`, into `points`."""
     start = at = 0
     while start < len(alphabet):
         count, kind = _run_end(alphabet, start) - start, alphabet[start]
@@ -109,7 +114,6 @@ def map_bits(codeword: Bits, order: Ints, alphabet: Ints) -> Complex:
                 label += label + codeword[places[np.uint64(cell * width + bit)]]
             run[cell] = table[label]
         start, at = start + count, at + count * width
-    return points
 
 
 @kernel
@@ -178,8 +182,10 @@ def soft_bits(values: Complex, weights: Real, alphabet: Ints, order: Ints, lengt
         else:
             n_bits, n_groups = _axis_ratios(values[start:stop], weights[start:stop], scale, kind, ratios)
         places = order[at:]
-        for bit in range(n_bits):
-            for group in range(n_groups):
+        for group in range(n_groups):
+            for bit in range(7):  # a fixed count unrolls
+                if bit == n_bits:
+                    break
                 soft[places[np.uint64(group * n_bits + bit)]] = ratios[bit, group]
         start, at = stop, at + n_bits * n_groups
     return soft

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.common.arrays import Bits, Complex, Ints, Real
-from testbed.common.jit import kernel
+from testbed.common.jit import short_kernel
 from testbed.phy.cdma import combine_chips
 from testbed.phy.constellations import soft_bits
 from testbed.phy.framing import pad_bits
@@ -71,7 +71,7 @@ def _mmse(received: Complex, channel: Complex, noise_var: float) -> tuple[Comple
     return received * taps / (1 - error), (1 - error) / error
 
 
-@kernel
+@short_kernel
 def divide(
     grid: Complex,
     response: Complex,

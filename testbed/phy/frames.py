@@ -2,42 +2,28 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from testbed.common.arrays import Bits, Complex, Ints, Real, Records
+from testbed.common.arrays import Bits, Complex, Ints, Real
 from testbed.common.jit import kernel
 from testbed.phy.coding import convolve
-from testbed.phy.constellations import map_bits, mean_squared_distances, soft_bits
+from testbed.phy.constellations import fill_points, mean_squared_distances, soft_bits
 from testbed.phy.equaliser import Equalised
-from testbed.phy.framing import KINDS, checks_hold, pad, read_psdu
+from testbed.phy.framing import KINDS, checks_hold, framed_bits, pad, read_psdu
 from testbed.phy.layout import Layout
 from testbed.phy.viterbi import viterbi
 
 
 class Frame(NamedTuple):
     bits: Bits  # (n_padded_bits,) as they would have entered the encoder: still scrambled
+    points: Complex  # (n_cells,) that carry these bits
     psdu: bytes
     fcs_ok: bool | None
-    evm: float  # mean squared distance of the data from the points that carry these bits
+    evm: float  # mean squared distance of the data from those points
     weighted_evm: float  # the same, with each cell counted by the channel's power
-
-
-class _Sizes(NamedTuple):
-    """Of one frame, and where its part of each array begins."""
-
-    first_cell: int
-    n_cells: int
-    n_sent_bits: int
-    n_framed_bits: int
-    first_bit: int
-    n_padded_bits: int
-    first_byte: int
-    length: int
-
-
-_SIZES = np.dtype([(name, np.int64) for name in _Sizes._fields])
 
 
 def read_frame(layout: Layout, data: Equalised) -> Frame:
@@ -46,56 +32,58 @@ def read_frame(layout: Layout, data: Equalised) -> Frame:
 
 def read_frames(layouts: Sequence[Layout], data: Equalised) -> list[Frame]:
     """Frames of one waveform, whose cells follow one another in `data`."""
-    waveform, sizes, by_mode = layouts[0].waveform, [], defaultdict(list)
-    cell = bit = byte = 0
+    waveform, by_mode = layouts[0].waveform, defaultdict(list)
     for number, layout in enumerate(layouts):
-        n_cells, n_sent, n_padded = len(layout.data.rows), len(layout.data.order), layout.n_padded_bits
-        sizes.append(_Sizes(cell, n_cells, n_sent, layout.n_framed_bits, bit, n_padded, byte, layout.length))
         by_mode[layout.mode].append(number)
-        cell, bit, byte = cell + n_cells, bit + n_padded, byte + layout.length
-
-    bits, octets, evms = np.empty(bit, np.uint8), np.empty(byte, np.uint8), np.empty((len(layouts), 2))
-    table, taps, kind = np.array(sizes, _SIZES), waveform.code.taps, KINDS[waveform.framing]
+    sizes = zip(*((len(each.data.rows), each.n_padded_bits, each.length) for each in layouts), strict=True)
+    edges = [[0, *accumulate(each)] for each in sizes]  # of the frames' cells, bits and bytes
+    points, evms = np.empty(edges[0][-1], np.complex64), np.empty((len(layouts), 2))
+    bits, octets = np.empty(edges[1][-1], np.uint8), np.empty(edges[2][-1], np.uint8)
+    taps, kind, n_framing_bits = waveform.code.taps, KINDS[waveform.framing], framed_bits(waveform, 0)
     for numbers in by_mode.values():
         # Within a mode, a shorter frame's cells are the first of a longer one's.
-        cells = layouts[max(numbers, key=lambda number: sizes[number].n_cells)].data
-        _decode(*data, table, np.array(numbers), cells.alphabet, cells.order, taps, kind, bits, octets, evms)
+        cells = max((layouts[number] for number in numbers), key=lambda layout: layout.length).data
+        frames = np.array(edges), np.array(numbers), cells.alphabet, cells.order
+        _decode(data.values, data.weights, *frames, taps, kind, n_framing_bits, points, bits, octets, evms)
 
-    frames, content = [], octets.tobytes()
-    for size, evm in zip(sizes, evms.tolist(), strict=True):
-        psdu = content[size.first_byte : size.first_byte + size.length]
-        own_bits = bits[size.first_bit : size.first_bit + size.n_padded_bits]
-        frames.append(Frame(own_bits, psdu, checks_hold(waveform, psdu), *evm))
-    return frames
+    content = octets.tobytes()
+    psdus = [content[first:stop] for first, stop in pairwise(edges[2])]
+    return [
+        Frame(bits[first_bit:stop_bit], points[first:stop], psdu, checks_hold(waveform, psdu), evm, weighted_evm)
+        for (first, stop), (first_bit, stop_bit), psdu, (evm, weighted_evm) in zip(
+            pairwise(edges[0]), pairwise(edges[1]), psdus, evms.tolist(), strict=True
+        )
+    ]
 
 
 @kernel
 def _decode(
     values: Complex,
     weights: Real,
-    sizes: Records,
+    edges: Ints,
     which: Ints,
     alphabet: Ints,
     order: Ints,
     taps: Bits,
     kind: int,
+    n_framing_bits: int,
+    points: Complex,
     bits: Bits,
     octets: Bits,
     evms: Real,
 ) -> None:
-    """Fill in the last three for these frames."""
+    """Fill in the last four for these frames. `edges` (3, n + 1) part their cells, their bits and their bytes."""
     memory = len(taps) - 1
     for number in which:
-        size = sizes[number]
-        first, stop = size.first_cell, size.first_cell + size.n_cells
-        cells, kinds, places = values[first:stop], alphabet[: size.n_cells], order[: size.n_sent_bits]
-        soft = soft_bits(cells, weights[first:stop], kinds, places, size.n_padded_bits * taps.shape[1])
-        framed = viterbi(soft, memory, size.n_framed_bits) if memory else _signs(soft, size.n_framed_bits)
-        padded = pad(framed, size.n_padded_bits, kind)
-        _copy(padded, bits[size.first_bit :])
-        _copy(read_psdu(framed, size.length, kind), octets[size.first_byte :])
-        points = map_bits(convolve(padded, taps) if memory else padded, places, kinds)
-        evms[number, 0], evms[number, 1] = mean_squared_distances(cells, weights[first:stop], points)
+        first, stop = edges[0, number], edges[0, number + 1]
+        padded, psdu = bits[edges[1, number] : edges[1, number + 1]], octets[edges[2, number] : edges[2, number + 1]]
+        cells, kinds, n_framed = values[first:stop], alphabet[: stop - first], n_framing_bits + 8 * len(psdu)
+        soft = soft_bits(cells, weights[first:stop], kinds, order, len(padded) * taps.shape[1])
+        framed = viterbi(soft, memory, n_framed) if memory else _signs(soft, n_framed)
+        _copy(pad(framed, len(padded), kind), padded)
+        _copy(read_psdu(framed, len(psdu), kind), psdu)
+        fill_points(convolve(padded, taps) if memory else padded, order, kinds, points[first:stop])
+        evms[number, 0], evms[number, 1] = mean_squared_distances(cells, weights[first:stop], points[first:stop])
 
 
 @kernel

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from testbed.common.arrays import Bits, Complex, Ints, Real
-from testbed.common.jit import kernel
+from testbed.common.jit import short_kernel
 from testbed.phy import framing, ht_signal
 from testbed.phy.constellations import map_bits
 from testbed.phy.fields import HtHeader, Samples
@@ -23,23 +23,27 @@ def encode(layout: Layout, bits: Bits) -> Complex:
 
 def fill_grid(layout: Layout, points: Complex) -> Complex:
     """The whole sent grid (n_rows, n_used): training, pilots, header, and `points` (n_cells,) as the data."""
-    waveform, data, header = layout.waveform, layout.data, layout.header
-    grid = np.zeros(layout.known.shape, np.complex64)
-    _place(points.astype(np.complex64, copy=False), data.rows, data.columns, waveform.amplitudes, grid)
+    waveform, data, header, is_spread = layout.waveform, layout.data, layout.header, layout.known_samples is not None
+    grid, sizes = _copy(np.zeros_like(layout.known) if is_spread else layout.known), (layout.gains, waveform.amplitudes)
+    _place(points.astype(np.complex64, copy=False), data.rows, data.columns, *sizes, grid)
     if len(header.rows):
-        _place(header_points(layout), header.rows, header.columns, waveform.amplitudes, grid)
-    if waveform.has_gains:
-        grid *= layout.gains[:, None]
+        _place(header_points(layout), header.rows, header.columns, *sizes, grid)
     if layout.known_samples is not None:
-        grid = to_carriers(waveform, spread(waveform, grid, layout.known_samples))
-    return grid + layout.known
+        return to_carriers(waveform, spread(waveform, grid, layout.known_samples)) + layout.known
+    return grid
 
 
-@kernel
-def _place(points: Complex, rows: Ints, columns: Ints, amplitudes: Real, grid: Complex) -> None:
+@short_kernel
+def _copy(grid: Complex) -> Complex:
+    """NumPy's own would release the GIL."""
+    return grid.copy()
+
+
+@short_kernel
+def _place(points: Complex, rows: Ints, columns: Ints, gains: Complex, amplitudes: Real, grid: Complex) -> None:
     for cell in range(len(points)):
-        amplitude = amplitudes[columns[cell]]
-        grid[rows[cell], columns[cell]] = complex(points[cell].real * amplitude, points[cell].imag * amplitude)
+        point, amplitude = points[cell] * gains[rows[cell]], np.float32(amplitudes[columns[cell]])
+        grid[rows[cell], columns[cell]] = complex(point.real * amplitude, point.imag * amplitude)
 
 
 def to_samples(waveform: Waveform, grid: Complex) -> Complex:

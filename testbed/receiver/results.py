@@ -54,7 +54,7 @@ def add_content(burst: Burst, decoded: Decoded, settings: ReceiverSettings, last
         burst.pdu_ok = [True] * (len(frame.psdu) // PDU_BYTES) if frame.fcs_ok else pdu_verdicts(frame.psdu)
     if decoded.data is None:  # the check sums hold, so the frame is what was sent
         burst.number = number_of(layout.waveform, frame.psdu, settings.seed)
-        burst.sent = Sent(layout, frame.bits, "fcs", burst.number)
+        burst.sent = Sent(layout, frame.bits, "fcs", burst.number, frame.points)
         burst.bit_errors, burst.evm_db, burst.weighted_evm_db = 0, decibels(frame.evm), decibels(frame.weighted_evm)
         return
     burst.sent = recognise(layout, decoded.data, frame.psdu, settings.seed, last_number, settings.sent)

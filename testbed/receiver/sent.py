@@ -25,7 +25,7 @@ class Sent:
     bits: Bits  # (n_padded_bits,) as they entered the encoder
     origin: Literal["fcs", "pattern", "file"] = "pattern"
     number: int | None = None
-    heard_points: Complex | None = None  # (n_cells,) from a reference, whose padding need not be ours
+    heard_points: Complex | None = None  # (n_cells,) if they are at hand; a reference's padding need not be ours
 
     @cached_property
     def points(self) -> Complex:

@@ -4,17 +4,19 @@ NMSE is the squared error of the response in force at each symbol, against the c
 channel's power. It runs over all used carriers, and over all symbols but the training.
 """
 
+import math
 from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from testbed.common.arrays import Complex, Real
-from testbed.common.jit import kernel
+from testbed.common.jit import short_kernel
 from testbed.estimators.model import Estimate
 from testbed.phy.layout import Layout
 from testbed.receiver.burst import Course, Reference
-from testbed.scoring.ramps import remove_ramp, row_times, turn
+from testbed.scoring.products import products_of
+from testbed.scoring.ramps import remove_ramp, row_times, with_ramp
 
 WILD = 1e60  # a squared error that stands for any beyond single precision, so that sums and ranks stay finite
 
@@ -45,9 +47,11 @@ def in_force(estimate: Estimate, channel: Course, layout: Layout) -> tuple[Compl
         if channel.jitter is not None:
             values = values * np.exp(-1j * _followed(estimate, channel.jitter))[:, None]
         times, shape = row_times(layout), (layout.n_rows, len(channel.ramp))
-        values = turn(np.broadcast_to(values, shape), -channel.ramp, times)
-        wanted = np.ascontiguousarray(np.broadcast_to(channel.values, shape), np.complex64)
-        values, _ = remove_ramp(values, wanted, layout.waveform.carriers, times)
+        values = with_ramp(np.broadcast_to(values, shape), -channel.ramp, times)
+        size = math.sqrt(row_powers(channel.values).max()) or 1.0
+        wanted = np.ascontiguousarray(np.broadcast_to(channel.values / size, shape), np.complex64)
+        _, rates = remove_ramp(products_of(values, wanted, size), layout.waveform.carriers, times)
+        values = with_ramp(values, -rates, times)
     return values, omitted
 
 
@@ -68,11 +72,12 @@ def row_errors(estimate: Estimate, channel: Course, layout: Layout) -> Real:
 
 def row_distances(first: Complex, second: Complex) -> Real:
     """(n_rows,) the mean of |first - second|² in each row. Either may have one row, or one column, for all."""
-    if first.shape[1] != second.shape[1]:
-        first, second = (np.array(each) for each in np.broadcast_arrays(first, second))
-    distances = np.empty(max(len(first), len(second)))
-    _distances(np.ascontiguousarray(first, np.complex64), np.ascontiguousarray(second, np.complex64), distances)
-    return distances
+    return _distances(*_same_width(first, second))
+
+
+def row_products(first: Complex, second: Complex) -> Real:
+    """(n_rows,) likewise, the mean of Re(first · conj(second))."""
+    return _products(*_same_width(first, second))
 
 
 def row_powers(values: Complex) -> Real:
@@ -80,19 +85,45 @@ def row_powers(values: Complex) -> Real:
     return row_distances(values, np.zeros((1, values.shape[1]), np.complex64))
 
 
-@kernel
-def _distances(first: Complex, second: Complex, distances: Real) -> None:
+def _same_width(first: Complex, second: Complex) -> tuple[Complex, Complex]:
+    if first.shape[1] != second.shape[1]:
+        first, second = (np.array(each) for each in np.broadcast_arrays(first, second))
+    return np.ascontiguousarray(first, np.complex64), np.ascontiguousarray(second, np.complex64)
+
+
+@short_kernel
+def _distances(first: Complex, second: Complex) -> Real:
+    distances = np.empty(max(len(first), len(second)))
     for row in range(len(distances)):
-        one, other, total = first[min(row, len(first) - 1)], second[min(row, len(second) - 1)], 0.0
-        for column in range(len(one)):
-            difference = one[column] - other[column]
+        one, other, total = min(row, len(first) - 1), min(row, len(second) - 1), 0.0
+        for column in range(first.shape[1]):
+            difference = first[np.uint64(one), column] - second[np.uint64(other), column]
             total += np.float64(difference.real) ** 2 + np.float64(difference.imag) ** 2
-        distances[row] = total / len(one) if total < WILD else WILD
+        distances[row] = total / first.shape[1] if total < WILD else WILD
+    return distances
 
 
+@short_kernel
+def _products(first: Complex, second: Complex) -> Real:
+    products = np.empty(max(len(first), len(second)))
+    for row in range(len(products)):
+        one, other, total = min(row, len(first) - 1), min(row, len(second) - 1), 0.0
+        for column in range(first.shape[1]):
+            a, b = first[np.uint64(one), column], second[np.uint64(other), column]
+            total += np.float64(a.real) * b.real + np.float64(a.imag) * b.imag
+        products[row] = total / first.shape[1]
+    return products
+
+
+@short_kernel
 def over_burst(rows: Real, shares: Real) -> float:
     """The mean over the scored rows of (n_rows,) values, or of one that holds for them all."""
-    return float(rows[0] if len(rows) == 1 else rows @ shares)
+    if len(rows) == 1:
+        return float(rows[0])
+    total = 0.0
+    for row in range(len(rows)):
+        total += rows[row] * shares[row]
+    return total
 
 
 def reference_of(course: Course, layout: Layout, error_var: float | None, origin: str, is_true: bool) -> Reference:
@@ -107,11 +138,11 @@ def reference_of(course: Course, layout: Layout, error_var: float | None, origin
 
 def as_received(channel: Course, layout: Layout) -> Complex:
     """The channel's values as the estimators saw them, with what synchronisation left put back."""
-    values = channel.values if channel.ramp is None else turn(channel.values, channel.ramp, row_times(layout))
+    values = channel.values if channel.ramp is None else with_ramp(channel.values, channel.ramp, row_times(layout))
     return values if channel.jitter is None else values * np.exp(1j * channel.jitter)[:, None]
 
 
 def as_steadied(values: Complex, channel: Course, layout: Layout) -> Complex:
     """Received `values` (n_rows, n_used) without what synchronisation left: the reverse of `as_received`."""
     values = values if channel.jitter is None else values * np.exp(-1j * channel.jitter)[:, None]
-    return values if channel.ramp is None else turn(values, -channel.ramp, row_times(layout))
+    return values if channel.ramp is None else with_ramp(values, -channel.ramp, row_times(layout))

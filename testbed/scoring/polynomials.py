@@ -8,13 +8,13 @@ For fast flat fading the same fit runs along the samples of each symbol: read "s
 """
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from testbed.common.arrays import Complex, Real
-from testbed.common.jit import kernel
+from testbed.common.jit import jitable, kernel, short_kernel
+from testbed.scoring.products import products_of
 
 FIRST_ORDERS = 3  # enough to show that a channel stands still
 EVIDENCE = 4.0  # standard deviations by which motion must stand above the noise
@@ -33,8 +33,7 @@ class Expansion(NamedTuple):
     correlation: float  # of neighbours in the residual, beyond that of white noise
 
 
-@dataclass(frozen=True, eq=False)
-class ChannelFit:
+class ChannelFit(NamedTuple):
     basis: Real  # these three as in Expansion
     coefficients: Complex
     leverage: Real
@@ -44,58 +43,68 @@ class ChannelFit:
 
     def course(self, coefficients: Complex | None = None) -> Complex:
         """(n_times, n_carriers) complex64: the fit, or the sum of its first polynomials with these `coefficients`."""
-        course = np.empty(self.basis.shape[:0:-1], np.complex64)
-        _synthesise(self.basis, self.coefficients if coefficients is None else coefficients, course)
-        return course
+        return synthesise(self.basis, self.coefficients if coefficients is None else coefficients)
 
 
 def fit_channel(received: Complex, sent: Complex, times: Real, scored: Real, noise_var: float) -> ChannelFit:
-    """Fit `received / sent`, both (n_times, n_carriers), to one order more than stands above the noise.
+    """`fit_products` for `received` and `sent`, both (n_times, n_carriers)."""
+    received, sent = np.ascontiguousarray(received, np.complex64), np.ascontiguousarray(sent, np.complex64)
+    fit = fit_products(products_of(received, sent, unit := math.sqrt(noise_var)), times, scored)
+    rescale(fit, unit)
+    return fit
+
+
+@jitable
+def fit_products(products: Real, times: Real, scored: Real) -> ChannelFit:
+    """Fit to one order more than stands above the noise. `scored` (n_times,) sums to 1.
 
     The extra order holds the motion that is too slow to detect, which would otherwise flatter the best estimators.
-    `scored` (n_times,) sums to 1. `noise_var` serves only where the burst is too short to show its own.
+    The products' unit is the noise that is expected. That serves only where the burst is too short to show its own.
     """
-    n_tried = min(FIRST_ORDERS, most := most_orders(len(times)))
+    most, noise_var = most_orders(len(times)), np.empty(products.shape[1])
+    n_tried = min(FIRST_ORDERS, most)
     while True:
-        found = expand(received, sent, times, scored, n_tried, noise_var)
-        noise_vars = np.empty(len(found.residual))
-        n_seen = _count_orders(found.coefficients, found.residual, found.n_cells, noise_var, noise_vars)
-        is_white = found.correlation < EVIDENCE / math.sqrt(2 * received.size)
+        found = expand(products, times, scored, n_tried)
+        n_seen = _count_orders(found.coefficients, found.residual, found.n_cells, noise_var)
+        is_white = found.correlation < EVIDENCE / math.sqrt(2 * len(noise_var) * len(times))
         if n_tried == most or (is_white and n_seen + 1 < n_tried):
             break
         n_tried = min(3 * n_tried, most)
-    kept = min(n_seen + 1, n_tried)
+    kept, is_resolved = min(n_seen + 1, n_tried), is_white or found.correlation < UNRESOLVED_CORRELATION
     return ChannelFit(
-        found.basis[:kept],
-        found.coefficients[:kept],
-        found.leverage[:kept],
-        noise_vars,
-        moves=n_seen > 1,
-        is_resolved=is_white or found.correlation < UNRESOLVED_CORRELATION,
+        found.basis[:kept], found.coefficients[:kept], found.leverage[:kept], noise_var, n_seen > 1, is_resolved
     )
 
 
+@kernel
+def rescale(fit: ChannelFit, unit: float) -> None:
+    """From the products' unit to the level of the source."""
+    for carrier in range(len(fit.noise_var)):
+        fit.noise_var[carrier] *= unit * unit
+        for order in range(len(fit.coefficients)):
+            fit.coefficients[order, carrier] *= unit
+
+
+@jitable
 def most_orders(n_times: int) -> int:
     """Half of the cells must be left to show the noise, and beyond 3 sqrt(n) the recurrence loses its accuracy."""
     return max(min(n_times // 2, int(3 * math.sqrt(n_times))), 1)
 
 
-def expand(received: Complex, sent: Complex, times: Real, scored: Real, n_orders: int, noise_var: float) -> Expansion:
-    """The fit with so many orders. `noise_var` only sets the scale at which single precision works."""
-    (n_times, n_carriers), scale = received.shape, math.sqrt(noise_var)
-    work = np.empty((6, n_times), np.float32)
-    work[0], work[1] = times, scored
+@jitable
+def expand(products: Real, times: Real, scored: Real, n_orders: int) -> Expansion:
+    """The fit with so many orders."""
+    _, n_carriers, n_times = products.shape
     basis = np.empty((n_orders, n_carriers, n_times), np.float32)
-    coefficients, leverage = np.empty((n_orders, n_carriers), complex), np.empty((n_orders, n_carriers))
-    left = np.empty((2, n_carriers))
-    received, sent = np.ascontiguousarray(received, np.complex64), np.ascontiguousarray(sent, np.complex64)
-    correlation = _expand(received, sent, scale, work, basis, coefficients, leverage, left)
+    coefficients, leverage = np.empty((n_orders, n_carriers), np.complex128), np.empty((n_orders, n_carriers))
+    residual, n_cells = np.empty(n_carriers), np.empty(n_carriers)
+    correlation = _expand(products, times, scored, basis, coefficients, leverage, residual, n_cells)
     # What the fit takes out of white noise leaves its neighbours slightly opposed.
-    return Expansion(basis, coefficients, leverage, left[0], left[1], correlation + n_orders / n_times)
+    return Expansion(basis, coefficients, leverage, residual, n_cells, correlation + n_orders / n_times)
 
 
 @kernel
-def _count_orders(coefficients: Complex, residual: Real, n_cells: Real, assumed_var: float, noise_var: Real) -> int:
+def _count_orders(coefficients: Complex, residual: Real, n_cells: Real, noise_var: Real) -> int:
     """How many orders it takes to reach the last that is more than noise. Fills in what a fit of one more leaves."""
     n_orders, n_carriers = coefficients.shape
     total = squares = 0.0
@@ -114,43 +123,40 @@ def _count_orders(coefficients: Complex, residual: Real, n_cells: Real, assumed_
         energy = residual[carrier]
         for order in range(kept, n_orders):
             energy += coefficients[order, carrier].real ** 2 + coefficients[order, carrier].imag ** 2
-        noise_var[carrier] = energy / (n_cells[carrier] - kept) if n_cells[carrier] > kept else assumed_var
+        noise_var[carrier] = energy / (n_cells[carrier] - kept) if n_cells[carrier] > kept else 1.0
     return n_seen
 
 
 @kernel
 def _expand(
-    received: Complex,
-    sent: Complex,
-    scale: float,
-    work: Real,
+    products: Real,
+    times: Real,
+    scored: Real,
     basis: Real,
     coefficients: Complex,
     leverage: Real,
-    left: Real,
+    residual: Real,
+    n_cells: Real,
 ) -> float:
-    """Fill in the last four arrays, and return the correlation of neighbours in the residual."""
-    times, scored, real, imag, weights, none = work[0], work[1], work[2], work[3], work[4], work[5]
-    n_times, unit, zero = len(times), np.float32(1 / scale), np.float32(0)
-    together, alone = 0.0, 1e-300
-    reach = np.float32(max(times[n_times - 1], -times[0], 1.0))
+    """Fill in the last five, and return the correlation of neighbours in the residual."""
+    n_times, zero, work = len(times), np.float32(0), np.empty((6, len(times)), np.float32)
+    x, shares, real, imag, none, unscaled = work[0], work[1], work[2], work[3], work[4], work[5]
+    reach = max(times[n_times - 1], -times[0], 1.0)
     for n in range(n_times):
-        times[n] /= reach
-    for carrier in range(received.shape[1]):
+        x[n], shares[n], none[n] = times[n] / reach, scored[n], zero
+    together, alone = 0.0, 1e-300
+    for carrier in range(len(residual)):
         for n in range(n_times):
-            value, known = received[n, carrier], sent[n, carrier]
-            real[n] = (value.real * known.real + value.imag * known.imag) * unit
-            imag[n] = (value.imag * known.real - value.real * known.imag) * unit
-            weights[n], none[n] = known.real * known.real + known.imag * known.imag, zero
-        last, before, centre, size = none, none, zero, zero
+            real[n], imag[n] = products[0, carrier, n], products[1, carrier, n]
+        weights, last, before, centre, size = products[2, carrier], none, none, zero, zero
         for order in range(len(basis)):
             values, first = basis[order, carrier], np.float32(order == 0)
             energy = moment = square = sum_real = sum_imag = zero
             for n in range(n_times):
-                values[n] = at = first + (times[n] - centre) * last[n] - size * before[n]
+                unscaled[n] = at = first + (x[n] - centre) * last[n] - size * before[n]
                 energy += weights[n] * at * at
-                moment += weights[n] * at * at * times[n]
-                square += scored[n] * at * at
+                moment += weights[n] * at * at * x[n]
+                square += shares[n] * at * at
                 sum_real += real[n] * at
                 sum_imag += imag[n] * at
             # A carrier that is empty for most of the burst has too few cells for this order, or too close together.
@@ -158,11 +164,10 @@ def _expand(
             norm = np.float32(1 / math.sqrt(energy) if is_known else 0.0)
             sum_real, sum_imag = sum_real * norm, sum_imag * norm
             for n in range(n_times):
-                values[n] = at = values[n] * norm
+                values[n] = at = unscaled[n] * norm
                 real[n] -= weights[n] * at * sum_real
                 imag[n] -= weights[n] * at * sum_imag
-            coefficients[order, carrier] = complex(sum_real * scale, sum_imag * scale)
-            leverage[order, carrier] = square * norm * norm
+            coefficients[order, carrier], leverage[order, carrier] = complex(sum_real, sum_imag), square * norm * norm
             last, before, centre, size = values, last, moment * norm * norm, energy * norm
         energy = count = square = product = zero
         for n in range(n_times):
@@ -172,16 +177,30 @@ def _expand(
             square += power
         for n in range(n_times - 1):
             product += real[n] * real[n + 1] + imag[n] * imag[n + 1]
-        left[0, carrier], left[1, carrier] = energy * scale * scale, count
+        residual[carrier], n_cells[carrier] = energy, count
         together, alone = together + float(product), alone + float(square)
     return together / alone
 
 
 @kernel
-def _synthesise(basis: Real, coefficients: Complex, course: Complex) -> None:
-    for carrier in range(basis.shape[1]):
-        for order in range(len(coefficients)):
-            values, weight = basis[order, carrier], np.complex64(coefficients[order, carrier])
-            for n in range(len(values)):
-                term = complex(weight.real * values[n], weight.imag * values[n])
-                course[n, carrier] = course[n, carrier] + term if order else term
+def evaluate(basis: Real, coefficients: Complex, carrier: int, values: Real) -> None:
+    """Fill in `values` (2, n_times) float32 with the real and imaginary parts of one carrier's polynomial."""
+    for n in range(values.shape[1]):
+        values[0, n] = values[1, n] = 0
+    for order in range(len(coefficients)):
+        weight = np.complex64(coefficients[order, carrier])
+        for n in range(values.shape[1]):
+            values[0, n] += weight.real * basis[order, carrier, n]
+            values[1, n] += weight.imag * basis[order, carrier, n]
+
+
+@short_kernel
+def synthesise(basis: Real, coefficients: Complex) -> Complex:
+    """(n_times, n_carriers) the polynomials of all carriers."""
+    _, n_carriers, n_times = basis.shape
+    course, values = np.empty((n_times, n_carriers), np.complex64), np.empty((2, n_times), np.float32)
+    for carrier in range(n_carriers):
+        evaluate(basis, coefficients, carrier, values)
+        for n in range(n_times):
+            course[n, carrier] = complex(values[0, n], values[1, n])
+    return course

@@ -10,8 +10,10 @@ from functools import lru_cache
 import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real
-from testbed.common.jit import kernel
+from testbed.common.jit import kernel, short_kernel
 from testbed.phy.layout import Layout
+from testbed.receiver.phasor import cycles_of, phasor_of_cycles
+from testbed.scoring.products import derotated
 
 SETTLED_RADIANS = 0.05  # after so small a step, the next would be a thousand times smaller
 LARGEST_STEP_RADIANS = 0.7
@@ -25,73 +27,61 @@ def row_times(layout: Layout) -> Real:
     return times
 
 
-def turn(values: Complex, rates: Real, times: Real) -> Complex:
+def with_ramp(values: Complex, rates: Real, times: Real) -> Complex:
     """`values` (n_rows or 1, n_used) with a ramp put in, as complex64 (n_rows, n_used)."""
-    turned = np.empty((len(times), len(rates)), np.complex64)
-    _turn(np.ascontiguousarray(values, np.complex64), rates, times, np.empty((4, len(rates))), turned)
-    return turned
+    return _with_ramp(np.ascontiguousarray(values, np.complex64), rates, times)
 
 
-def remove_ramp(values: Complex, pattern: Complex, carriers: Ints, times: Real) -> tuple[Complex, Real]:
-    """`values` without the ramp, and its rates. Both arrays are (n_rows, n_used) complex64.
+@short_kernel
+def _with_ramp(values: Complex, rates: Real, times: Real) -> Complex:
+    n_used = len(rates)
+    cycles, result = np.empty(len(times) * n_used, np.float32), np.empty((len(times), n_used), np.complex64)
+    for row, time in enumerate(times):
+        source, own = values[min(row, len(values) - 1)], cycles[row * n_used :]
+        for column in range(n_used):
+            own[column], result[row, column] = cycles_of(rates[column] * time), source[column]
+    cells = result.ravel()  # one long loop is twice as fast as one for each row
+    for cell in range(len(cells)):
+        cells[cell] *= phasor_of_cycles(cycles[cell])
+    return result
 
-    The model is `values = gain * pattern * ramp + noise`, with a free gain on each carrier, so that the fit needs no
+
+@kernel
+def remove_ramp(products: Real, carriers: Ints, times: Real) -> tuple[Real, Real]:
+    """The products without the ramp, and its rates.
+
+    The model is `received = gain * sent * ramp + noise`, with a free gain on each carrier, so that the fit needs no
     estimate of the channel and favours none. It is solved by Gauss-Newton steps.
     """
-    steady, rates, step = values, np.zeros(len(carriers)), np.empty(len(carriers))
+    steady, rates, step = products, np.empty(len(carriers)), np.empty(len(carriers))
+    for column in range(len(rates)):
+        rates[column] = 0.0
     for _ in range(MOST_STEPS):
-        radians = _ramp_step(steady, pattern, carriers, times, step)
+        radians = _ramp_step(steady, carriers, times, step)
         if not radians < math.inf:
             break
-        rates += step if radians < LARGEST_STEP_RADIANS else step * (LARGEST_STEP_RADIANS / radians)
-        steady = turn(values, -rates, times)
+        for column in range(len(rates)):
+            rates[column] += step[column] * min(LARGEST_STEP_RADIANS / radians, 1.0)
+        steady = derotated(products, rates, times)
         if radians < SETTLED_RADIANS:
             break
     return steady, rates
 
 
 @kernel
-def _turn(values: Complex, rates: Real, times: Real, work: Real, turned: Complex) -> None:
-    real, imag, step_real, step_imag = work[0], work[1], work[2], work[3]
-    spacing = math.inf
-    for column in range(len(rates)):
-        real[column], imag[column] = 1.0, 0.0
-    for row in range(len(times)):
-        # Rows are evenly spaced but for a few, so each phasor is the one before times a step that seldom changes.
-        elapsed = times[row] - (times[row - 1] if row else 0.0)
-        if abs(elapsed - spacing) > 1e-6:
-            spacing = elapsed
-            for column in range(len(rates)):
-                step_real[column] = math.cos(rates[column] * spacing)
-                step_imag[column] = math.sin(rates[column] * spacing)
-        source, target = values[min(row, len(values) - 1)], turned[row]
-        for column in range(len(rates)):
-            cos = real[column] * step_real[column] - imag[column] * step_imag[column]
-            sin = real[column] * step_imag[column] + imag[column] * step_real[column]
-            real[column], imag[column] = cos, sin
-            value = source[column]
-            target[column] = complex(value.real * cos - value.imag * sin, value.real * sin + value.imag * cos)
-
-
-@kernel
-def _ramp_step(values: Complex, pattern: Complex, carriers: Ints, times: Real, step: Real) -> float:
+def _ramp_step(products: Real, carriers: Ints, times: Real, step: Real) -> float:
     """Fill in the rates of one step, and return the most that it turns any cell, in radians; or infinity."""
     a = b = c = pull_phase = pull_delay = 0.0  # the information matrix is [[a, b], [b, c]]
-    for column in range(len(carriers)):
+    for column, k in enumerate(carriers):
         sum_real = sum_imag = moment_real = moment_imag = first = second = 0.0
         energy = 1e-100
         for row in range(len(times)):
-            value, known, time = values[row, column], pattern[row, column], times[row]
-            known_real, known_imag = np.float64(known.real), np.float64(known.imag)
-            real = value.real * known_real + value.imag * known_imag
-            imag = value.imag * known_real - value.real * known_imag
-            weight = known_real * known_real + known_imag * known_imag
+            real, imag, weight = products[0, column, row], products[1, column, row], products[2, column, row]
             sum_real, sum_imag, energy = sum_real + real, sum_imag + imag, energy + weight
-            moment_real, moment_imag = moment_real + real * time, moment_imag + imag * time
-            first, second = first + weight * time, second + weight * time * time
+            moment_real, moment_imag = moment_real + real * times[row], moment_imag + imag * times[row]
+            first, second = first + weight * times[row], second + weight * times[row] * times[row]
         pull = (moment_imag * sum_real - moment_real * sum_imag) / energy
         information = (sum_real * sum_real + sum_imag * sum_imag) / energy * (second - first * first / energy) / energy
-        k = carriers[column]
         a, b, c = a + information, b + information * k, c + information * k * k
         pull_phase, pull_delay = pull_phase + pull, pull_delay + pull * k
     c += 1e-9 * a  # one carrier alone cannot tell the two ramps apart

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.common.arrays import Complex, Real
-from testbed.common.jit import kernel
+from testbed.common.jit import short_kernel
 from testbed.estimators.model import Observation
 from testbed.estimators.wiener import smooth_each
 from testbed.phy.modulation import fft_windows, to_samples
@@ -44,7 +44,7 @@ def fit_known_data(observation: Observation, sent: Sent) -> KnownData:
 
 def _by_carrier(observation: Observation, sent: Sent) -> KnownData:
     layout, waveform = observation.layout, observation.waveform
-    _, ramp, jitter, fit, course = steadied(observation, sent.grid)
+    course, fit = steadied(observation, sent.grid)
     mean_vars = np.empty(waveform.n_used)
     errors = _fit_errors(fit.leverage, fit.noise_var, fit.coefficients, layout.n_rows, mean_vars)
 
@@ -52,15 +52,15 @@ def _by_carrier(observation: Observation, sent: Sent) -> KnownData:
     if fit.moves:
         basis = _polynomials(layout.n_rows, len(fit.basis))
         orders, floors = smooth_each(
-            waveform, basis.T @ course, np.tile(mean_vars * layout.n_rows, (len(basis.T), 1)), sharp=True
+            waveform, basis.T @ course.values, np.tile(mean_vars * layout.n_rows, (len(basis.T), 1)), sharp=True
         )
         values: Complex = basis @ orders
         floor = scored_rows(layout) @ basis**2 @ floors
     else:
         # The first polynomial is a constant.
         values, (floor,) = smooth_each(waveform, fit.coefficients[:1] * fit.basis[0, :, 0], mean_vars[None], sharp=True)
-    reference = reference_of(Course(values, False, ramp, jitter), layout, float(floor), sent.origin, is_true=False)
-    return KnownData(observation, sent, fit, Course(course, False, ramp, jitter), *errors, reference)
+    reference = reference_of(course._replace(values=values), layout, float(floor), sent.origin, is_true=False)
+    return KnownData(observation, sent, fit, course, *errors, reference)
 
 
 def _by_sample(observation: Observation, sent: Sent) -> KnownData:
@@ -74,7 +74,7 @@ def _by_sample(observation: Observation, sent: Sent) -> KnownData:
     return KnownData(observation, sent, fit, course, error_var, error_var, deviation, reference)
 
 
-@kernel
+@short_kernel
 def _fit_errors(
     leverage: Real, noise_var: Real, coefficients: Complex, n_rows: int, mean_vars: Real
 ) -> tuple[float, float, float]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.common.arrays import Complex, Real
-from testbed.common.jit import kernel
+from testbed.common.jit import short_kernel
 from testbed.common.units import decibels
 from testbed.estimators.model import Estimate, Observation, equalise_with
 from testbed.phy.constellations import CONSTELLATIONS, nearest_points
@@ -54,7 +54,7 @@ def _safe_squared_distance(layout: Layout) -> float:
     return 0.99 * (min(_SPACINGS[index] for index in constellations_in(layout)) / 2) ** 2
 
 
-@kernel
+@short_kernel
 def _compare(values: Complex, weights: Real, points: Complex, safe: float) -> tuple[float, float, float, float]:
     """The sums of the squared errors, of those times their weights, of the weights, and of the errors beyond `safe`."""
     total = weighted = weight = n_strays = 0.0

@@ -13,9 +13,10 @@ from testbed.phy.pulse import pulse_reach, pulse_taps
 from testbed.phy.waveform import Waveform
 from testbed.receiver.burst import Burst, Course, Reference
 from testbed.receiver.sent import Sent
-from testbed.scoring.nmse import as_received, reference_of
+from testbed.scoring.nmse import as_received, as_steadied, reference_of
 from testbed.scoring.polynomials import EVIDENCE, expand, most_orders
-from testbed.scoring.ramps import row_times, turn
+from testbed.scoring.products import products_of
+from testbed.scoring.ramps import row_times, with_ramp
 from testbed.scoring.steadying import steadied
 
 DELAY_GRID = 8  # steps to a sample in the first search for the delay
@@ -56,7 +57,9 @@ def received_truth(burst: Burst, sent: Sent, channel: TrueChannel) -> Reference:
         return reference_of(course, layout, per_unknown * layout.n_rows / 2, sent.origin, is_true=True)
 
     times = row_times(layout)
-    steady, ramp, jitter, *_ = steadied(observation, sent.grid)
+    fitted = steadied(observation, sent.grid).course
+    steady, ramp = as_steadied(observation.grid, fitted, layout), fitted.ramp
+    assert ramp is not None
     products, energies = (steady * sent.grid.conj()).astype(complex), np.abs(sent.grid).astype(float) ** 2
     # Sampling a shaped pulse folds each carrier's image from beyond the band's edge onto it.
     images = waveform.carriers - np.where(waveform.carriers < 0, -1, 1) * waveform.fft_size
@@ -64,7 +67,7 @@ def received_truth(burst: Burst, sent: Sent, channel: TrueChannel) -> Reference:
     parts = np.array([_responses(layout, channel, each) * _pulses(waveform, each) for each in carriers])
     if channel.moves:
         rates = cfo_rad_per_sample + 2 * np.pi * sfo * carriers / waveform.fft_size - ramp
-        parts = np.array([turn(part, rate, times) for part, rate in zip(parts, rates, strict=True)])
+        parts = np.array([with_ramp(part, rate, times) for part, rate in zip(parts, rates, strict=True)])
         responses = _delayed(waveform, parts, carriers, products, energies, times)
         strengths = np.vecdot(energies, np.abs(responses) ** 2) + 1e-300
         phases = _common_phase(np.vecdot(responses, products), strengths, times, observation.noise_var)
@@ -72,7 +75,7 @@ def received_truth(burst: Burst, sent: Sent, channel: TrueChannel) -> Reference:
         products, energies = products.sum(axis=0, keepdims=True), energies.sum(axis=0, keepdims=True)
         responses = _delayed(waveform, parts, carriers, products, energies, np.zeros(1))
         phases = np.angle(np.vecdot(responses, products))
-    course = Course(responses * np.exp(1j * phases)[:, None], False, ramp, jitter)
+    course = fitted._replace(values=responses * np.exp(1j * phases)[:, None])
     return reference_of(course, layout, per_unknown, sent.origin, is_true=True)
 
 
@@ -110,7 +113,7 @@ def _delayed(
         moved = parts * np.exp(1j * delay * per_sample)[:, None]
         if not drift:
             return moved
-        return np.array([turn(part, drift * rates, times) for part, rates in zip(moved, per_sample, strict=True)])
+        return np.array([with_ramp(part, drift * rates, times) for part, rates in zip(moved, per_sample, strict=True)])
 
     for _ in range(DELAY_STEPS):
         moved = shifted()
@@ -134,7 +137,8 @@ def _common_phase(matches: Complex, strengths: Real, times: Real, noise_var: flo
     sizes = np.sqrt(strengths / strengths.mean())[:, None]
     phase_var = noise_var / float(strengths.mean())  # twice that of a real value
     shares = np.full(len(times), 1 / len(times))
-    found = expand(measured[:, None] * sizes, sizes, times, shares, most_orders(len(times)), phase_var)
+    products = products_of((measured[:, None] * sizes).astype(np.complex64), sizes.astype(np.complex64), 1.0)
+    found = expand(products, times, shares, most_orders(len(times)))
     orders = found.coefficients[:, 0].real
     above = np.flatnonzero(orders[1:] ** 2 > PHASE_EVIDENCE * phase_var)
     kept = above[-1] + 3 if len(above) else 2

@@ -17,9 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.common.arrays import Complex, Real
+from testbed.common.jit import short_kernel
 from testbed.estimators.model import Declined, Estimate, Observation
 from testbed.phy.modulation import to_carriers, to_samples
-from testbed.scoring.nmse import as_received, in_force, over_burst, row_distances
+from testbed.scoring.nmse import as_received, in_force, over_burst, row_distances, row_products
 from testbed.scoring.reference import KnownData
 
 NUDGE = 0.25  # ε. At 1, `em` takes the nudge for more paths; far below 0.1, a slicer's jumps make the score noisy.
@@ -54,7 +55,7 @@ class UnbiasedScorer:
             observation, nudge = self._nudged = self._nudged or self._nudge()
             try:
                 moved = in_force(rerun(observation), known.course, layout)[0] - values
-                shared = float((self._shares @ (moved * nudge.conj()).real).mean()) / NUDGE
+                shared = over_burst(row_products(moved, nudge), self._shares) / NUDGE
             except Declined:
                 shared = most_shared  # which does not flatter it
         # The nudge brings as much noise again as the distance has.
@@ -69,14 +70,25 @@ class UnbiasedScorer:
         if known.course.is_gain:
             nudge = nudge.T
             windows = NUDGE * nudge * to_samples(waveform, known.sent.grid)
-            cells = to_carriers(waveform, windows)
-        else:
-            windows, cells = None, NUDGE * as_received(known.course._replace(values=nudge), layout) * known.sent.grid
+            grid = (observation.grid + to_carriers(waveform, windows)).astype(np.complex64)
+            return replace(observation, grid=grid, make_samples=lambda: _with_nudge(observation, windows)), nudge
+
+        received = as_received(known.course._replace(values=nudge), layout).astype(np.complex64, copy=False)
 
         def samples() -> Complex:
-            return _with_nudge(observation, to_samples(waveform, cells) if windows is None else windows)
+            return _with_nudge(observation, to_samples(waveform, NUDGE * received * known.sent.grid))
 
-        return replace(observation, grid=(observation.grid + cells).astype(np.complex64), make_samples=samples), nudge
+        grid = _nudged_grid(observation.grid, received, known.sent.grid)
+        return replace(observation, grid=grid, make_samples=samples), nudge
+
+
+@short_kernel
+def _nudged_grid(grid: Complex, nudge: Complex, sent: Complex) -> Complex:
+    nudged = np.empty(grid.shape, np.complex64)
+    for row in range(len(grid)):
+        for column in range(grid.shape[1]):
+            nudged[row, column] = grid[row, column] + nudge[row, column] * sent[row, column] * np.complex64(NUDGE)
+    return nudged
 
 
 def upper_bound(distance: float, known: KnownData) -> float:

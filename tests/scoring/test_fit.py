@@ -10,7 +10,8 @@ from testbed.phy.layout import layout_for
 from testbed.phy.pattern import pattern_bits
 from testbed.receiver.sent import Sent
 from testbed.scoring.polynomials import expand, fit_channel, most_orders
-from testbed.scoring.ramps import remove_ramp, row_times, turn
+from testbed.scoring.products import products_of
+from testbed.scoring.ramps import remove_ramp, row_times, with_ramp
 from testbed.scoring.scorer import Judge
 
 WIFI = load_waveform("wifi")
@@ -31,7 +32,7 @@ def observed(rng, channel, noise_var=1e-4):
 @pytest.mark.parametrize("n_orders", [1, 3, most_orders(LAYOUT.n_rows)])
 def test_the_expansion_is_weighted_least_squares(rng, n_orders):
     received = gaussian(rng, SENT.grid.shape)
-    found = expand(received, SENT.grid, TIMES, SHARES, n_orders, 1.0)
+    found = expand(products_of(received.astype(np.complex64), SENT.grid, 1.0), TIMES, SHARES, n_orders)
     powers = np.polynomial.legendre.legvander(TIMES / TIMES[-1], n_orders - 1)
     for carrier in (0, 5, 30):
         design = SENT.grid[:, carrier, None] * powers
@@ -51,15 +52,16 @@ def test_carriers_that_are_empty_for_all_or_most_of_the_burst_spoil_nothing(rng)
 
 def test_a_ramp_is_found_and_taken_out(rng):
     channel, rates = gaussian(rng, (1, 52)), (0.8 + 0.02 * WIFI.carriers) / TIMES[-1]
-    turned = turn(channel, rates, TIMES)
+    turned = with_ramp(channel, rates, TIMES)
     assert turned == pytest.approx(channel * np.exp(1j * np.outer(TIMES, rates)), abs=1e-5)
-    steady, found = remove_ramp(turned * SENT.grid, SENT.grid, WIFI.carriers, TIMES)
-    assert found == pytest.approx(rates, abs=1e-7) and steady == pytest.approx(channel * SENT.grid, abs=1e-3)
+    steady, found = remove_ramp(products_of(turned * SENT.grid, SENT.grid, 1.0), WIFI.carriers, TIMES)
+    assert found == pytest.approx(rates, abs=1e-7)
+    assert (steady[0] + 1j * steady[1]).T == pytest.approx(channel * np.abs(SENT.grid) ** 2, abs=1e-3)
 
 
 def test_a_ramp_is_nobodys_error_and_a_wrong_phase_is(rng):
     channel = WIFI.steering([1, 4]) @ [1, 0.5j]
-    ramped = turn(channel[None], (0.3 + 0.005 * WIFI.carriers) / TIMES[-1], TIMES)
+    ramped = with_ramp(channel[None], (0.3 + 0.005 * WIFI.carriers) / TIMES[-1], TIMES)
     judge, rows = Judge(observed(rng, ramped), SENT), np.arange(LAYOUT.n_rows)
     follower = Estimate(channel, Track(rows, np.c_[rows, rows + 1], ramped))
     assert judge.score(Estimate(channel)).nmse_db < -58 > judge.score(follower).nmse_db

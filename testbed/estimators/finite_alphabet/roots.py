@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Mask, Real
-from testbed.common.jit import kernel
+from testbed.common.jit import kernel, short_kernel
 from testbed.estimators.delay_profiles import slope_delay
 from testbed.estimators.model import Declined, Observation
 from testbed.phy.constellations import CONSTELLATIONS
@@ -75,7 +75,7 @@ def _rotations(order: int) -> Complex:
     return np.exp(2j * np.pi * np.arange(order) / order)
 
 
-@kernel
+@short_kernel
 def _find(
     grid: Complex,
     known: Complex,
@@ -96,14 +96,15 @@ def _find(
     for row in range(len(grid)):
         if is_training[row]:
             continue
+        gain = gains[row]
         for column in range(n_used):
-            kind = alphabet[row, column]
-            sent = np.complex128(known[row, column]) if kind < 0 else gains[row] * np.float64(amplitudes[column])
+            size = np.float64(amplitudes[column]) * (alphabet[row, column] >= 0)  # no branch, so that it vectorises
+            sent = known[row, column] + complex(gain.real * size, gain.imag * size)
             energy = sent.real**2 + sent.imag**2
             term = grid[row, column] * sent.conjugate() * (1 / max(energy, 1e-300))
             terms[0, column], terms[1, column] = term.real, term.imag
             sums[3, column] += energy
-            sums[4, column] += energy > 0  # an empty cell says nothing
+            sums[4, column] += 1.0 if energy > 0 else 0.0  # an empty cell says nothing
         for column in range(n_used):
             factors[column] = 1.0 if alphabet[row, column] < 0 else _MOMENTS[order, np.uint8(alphabet[row, column])]
         power = 1

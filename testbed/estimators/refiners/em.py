@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real
-from testbed.common.jit import kernel
+from testbed.common.jit import kernel, short_kernel
 from testbed.estimators.model import Estimate, Observation
 from testbed.estimators.needs import ALPHABET
 from testbed.estimators.options import TAPS, Option
@@ -34,6 +34,7 @@ _LEVELS = np.array([len(np.unique(constellation.points.real.round(9))) for const
 _SPACINGS = np.array([np.ptp(constellation.points.real) for constellation in CONSTELLATIONS]) / (_LEVELS - 1)
 _SPACINGS[~HAS_AXES] = 1  # these are no ladders
 _BPSK = BPSK.index
+_WHITE = np.ones(1)  # the shape of noise that is the same on all carriers
 # The rows of a `work` array (9, n), each with an entry for every cell. The first six are a real and an imaginary part.
 _VALUE, _MEAN, _VARIANCE, _NEAREST, _SIDE, _TOTAL = 0, 2, 4, 6, 7, 8
 
@@ -72,8 +73,8 @@ def soft_fit(observation: Observation, rows: slice, response: Complex, noise_var
     """One step of EM on these rows from `response` (n_used,), before the filter."""
     layout, amplitudes = observation.layout, observation.waveform.amplitudes
     cells = observation.grid[rows], layout.known[rows], layout.alphabet[rows], layout.gains[rows], amplitudes
-    noise_shape = observation.coloured(np.ones(len(response)))
-    return SoftFit(*_soft_fit(*cells, response.astype(complex), noise_var, noise_shape))
+    noise_shape = _WHITE if observation.noise_shape is None else observation.noise_shape
+    return SoftFit(*_soft_fit(*cells, response.astype(complex, copy=False), noise_var, noise_shape))
 
 
 def iterate(
@@ -82,11 +83,12 @@ def iterate(
     """The response at which EM settles on these rows, and its last fit. The steps between use the quicker filter."""
     fit = soft_fit(observation, rows, start, observation.noise_var)
     response = denoise(observation.waveform, fit.values, fit.error_var, taps)
-    if _squared_size(response - start, fit) < SETTLED:
+    if _squared_distance(response, start.astype(complex, copy=False), fit.error_var) < SETTLED:
         return response, fit
     for step in range(2, steps + 1):
         before, fit = fit, soft_fit(observation, rows, response, fit.noise_var)
-        moved = _squared_size(fit.values - before.values, fit) if fit.noise_var > 0.8 * before.noise_var else math.inf
+        is_steady = fit.noise_var > 0.8 * before.noise_var
+        moved = _squared_distance(fit.values, before.values, fit.error_var) if is_steady else math.inf
         if step == 2 and moved < SETTLED:  # with sure decisions the fit repeats itself, and need not be filtered again
             break
         is_last = moved * PASSED < SETTLED or step == steps
@@ -96,9 +98,14 @@ def iterate(
     return response, fit
 
 
-def _squared_size(step: Complex, fit: SoftFit) -> float:
-    """In units of the fit's variance, as a mean over the carriers."""
-    return float(np.vdot(step, step / fit.error_var).real) / len(step)
+@short_kernel
+def _squared_distance(first: Complex, second: Complex, error_var: Real) -> float:
+    """In units of a fit's variance, as a mean over the carriers."""
+    total = 0.0
+    for carrier in range(len(first)):
+        step = first[carrier] - second[carrier]
+        total += (step.real**2 + step.imag**2) / error_var[carrier]
+    return total / len(first)
 
 
 @kernel
@@ -191,7 +198,7 @@ def _sum_carrier(
     known: Complex,
     alphabet: Ints,
     gains: Complex,
-    column: int,
+    column: np.uint64,
     amplitude: float,
     channel: complex,
     noise_var: float,
@@ -208,20 +215,21 @@ def _sum_carrier(
     for place in range(len(sums)):
         sums[place] = 0.0
     start = n_cells = 0
+    gain_words = gains.view(np.uint64)  # which compare faster
     while start < len(grid):
-        kind, gain, count = alphabet[start, column], gains[start], 0
+        kind, gain, gain_word, count = alphabet[start, column], gains[start], gain_words[start], 0
         unit = np.complex128(gain) * (amplitude * _SPACINGS[kind]) if kind >= 0 else 1 + 0j
         unit_power = unit.real**2 + unit.imag**2
         scale = inverse * unit.conjugate() * (1 / unit_power)
         first, start = start, len(grid)
-        for row in range(first, len(grid)):  # a run of one constellation and gain, with any known cells
-            if alphabet[row, column] >= 0:
-                if alphabet[row, column] != kind or gains[row] != gain:
-                    start = row
-                    break
+        for row in range(np.uint64(first), np.uint64(len(grid))):  # a run of one constellation and gain
+            if alphabet[row, column] == kind >= 0 and gain_words[row] == gain_word:
                 value = grid[row, column] * scale
-                work[_VALUE, count], work[_VALUE + 1, count] = value.real, value.imag
+                work[_VALUE, np.uint64(count)], work[_VALUE + 1, np.uint64(count)] = value.real, value.imag
                 count += 1
+            elif alphabet[row, column] >= 0:
+                start = int(np.int64(row))
+                break
             elif known[row, column] != 0:
                 sent = np.complex128(known[row, column])
                 miss, n_cells = grid[row, column] * inverse - sent, n_cells + 1
@@ -256,8 +264,9 @@ def _soft_fit(
     for column, channel in enumerate(response):
         if not channel.real**2 + channel.imag**2 > 1e-12 * noise_var:
             channel = complex(math.sqrt(1e-12 * noise_var))  # small, but one can divide by it
-        own_var = noise_var * noise_shape[column]
-        count = _sum_carrier(grid, known, alphabet, gains, column, amplitudes[column], channel, own_var, work, sums)
+        own_var = noise_var * noise_shape[column % len(noise_shape)]
+        cells = grid, known, alphabet, gains, np.uint64(column)
+        count = _sum_carrier(*cells, amplitudes[column], channel, own_var, work, sums)
         values[column], error_var[column] = 0, math.inf
         if count:
             real, imag, residual, energy, variance, doubt = sums[0], sums[1], sums[2], sums[3], sums[4], sums[5]

@@ -51,7 +51,8 @@ def rough_bursts(
 ) -> list[int]:
     """The numbers of the bursts that hold more than a steady channel and white noise. `data` is from `equalise`."""
     waveform, cells, is_rough = batch.waveform, batch.longest.data, np.zeros(len(batch), bool)
-    alphabet = np.concatenate([layout.data.alphabet for layout in batch.layouts])
+    # `np.concatenate` would hand over the GIL once for each burst.
+    alphabet = np.frombuffer(bytearray().join([layout.data.alphabet.data for layout in batch.layouts]), np.uint8)
     bursts = batch.grid, batch.common_phase_rad, batch.extents, batch.sync, batch.acquired, np.array(has_failed)
     numerology = batch.longest.starts, waveform.fft_size, mirror_columns(waveform), cells.rows, cells.columns
     work = np.zeros(len(batch), _SUMS), np.zeros((len(batch), 5, waveform.n_used), np.float32)
