@@ -11,21 +11,26 @@ RUN_PACKAGES := fontconfig fonts-dejavu-core libdbus-1-3 libgl1 libglib2.0-0 lib
 # Other people's programs, which the tests hold our outputs against. Without one, its tests are skipped.
 TEST_PACKAGES := libiio-utils tshark
 
-.PHONY: help demo test lint setup setup-dev captures clean
+.PHONY: help demo test test-figures lint setup setup-dev captures clean
 
 help:
-	@echo "make demo       run transmitter, receiver and dashboard over simulated air"
-	@echo "make test       run the tests"
-	@echo "make lint       run ruff, mypy and the import layering"
-	@echo "make setup      only install, as $(BIN)/testbed"
-	@echo "make captures   remake the recordings in captures/"
-	@echo "make clean      remove the virtual environment and all caches"
+	@echo "make demo           run transmitter, receiver and dashboard over simulated air"
+	@echo "make test           run the tests"
+	@echo "make test-figures   simulate the papers' figures, and test their claims"
+	@echo "make lint           run ruff, mypy and the import layering"
+	@echo "make setup          only install, as $(BIN)/testbed"
+	@echo "make captures       remake the recordings in captures/"
+	@echo "make clean          remove the virtual environment and all caches"
 
 demo: setup
 	$(BIN)/testbed demo
 
+# Files keep their order. Sorted by their number of tests, the few slow tests would come last and leave a core idle.
 test: setup-dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -m "not figures" --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+
+test-figures: setup-dev
+	$(BIN)/pytest -m figures tests/experiments
 
 lint: setup-dev
 	$(BIN)/ruff check .

@@ -74,6 +74,7 @@ def write_results(folder: Path, results: Results) -> None:
     for name in PLOTS:
         if figure:
             _replace(folder / name, figure.savefig)
+            figure.set_layout_engine("none")  # the next file takes this layout, which is slow to find
         else:
             (folder / name).unlink(missing_ok=True)
     write_settings(folder, results.sweep, results)

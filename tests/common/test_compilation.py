@@ -53,9 +53,9 @@ def write(folder, old="", new=""):
         (folder / f"{name}.py").write_text(text.replace(old, new))
 
 
-def run(folder, **variables):
+def run(folder):
     inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    environment = inherited | {"PYTHONDONTWRITEBYTECODE": "1"} | variables
+    environment = inherited | {"PYTHONDONTWRITEBYTECODE": "1"}
     command = [sys.executable, "-c", "import outer; print(outer.outer())"]
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, check=True)
     return int(done.stdout), done.stderr.splitlines()
@@ -253,14 +253,17 @@ def test_a_sum_that_is_not_finite_shows_despite_fast_math():
     assert [check(1.0, value, 2.0) for value in (1e300, math.nan, math.inf, -math.inf)] == [True, False, False, False]
 
 
-def test_a_read_only_installation_caches_in_the_users_folder_or_says_why_not(tmp_path):
-    write(tmp_path)
+def test_a_read_only_installation_caches_in_the_users_folder_or_says_why_not(
+    call_afresh, tmp_path, monkeypatch, caplog
+):
     blocked = tmp_path / "__pycache__"
     blocked.touch()  # a file in the folder's place stops root too
-    home = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "HOME": str(tmp_path)}
-    assert run(tmp_path, **home) == (1111, [COMPILING])
-    assert run(tmp_path, **home) == (1111, [])
-    assert run(tmp_path, XDG_CACHE_HOME=str(blocked), HOME=str(blocked)) == (1111, [NO_CACHE, COMPILING])
+    monkeypatch.delenv("NUMBA_CACHE_DIR")
+    for users, said in (tmp_path / "cache", [COMPILING]), (tmp_path / "cache", []), (blocked, [NO_CACHE, COMPILING]):
+        monkeypatch.setenv("XDG_CACHE_HOME", str(users))
+        monkeypatch.setattr(kernel_cache, "_progress", kernel_cache._Progress())
+        caplog.clear()
+        assert (call_afresh(), caplog.messages) == (1111, said)
 
 
 ALL_FINGERPRINTS = """

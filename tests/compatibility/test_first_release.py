@@ -150,9 +150,10 @@ def test_every_key_of_a_radio_profile_is_read():
 
 
 @pytest.mark.parametrize("is_resumed", [False, True])
-def test_a_sweep_gives_the_same_tables_also_in_its_old_folder(is_resumed, tmp_path):
+def test_a_sweep_gives_the_same_tables_also_in_its_old_folder(is_resumed, tmp_path, monkeypatch):
     if is_resumed:
         shutil.copytree(STORED / "swept", tmp_path / "swept")
+        monkeypatch.setattr("testbed.experiments.plots.draw", lambda results: None)  # the other case draws them
     with copy(tmp_path, "sweep.toml"):
         program.sweep(run)
     for table in ("results.csv", "traces.csv"):

@@ -1,9 +1,9 @@
 """`testbed dashboard` and `testbed demo`."""
 
 import os
-import subprocess
 import sys
 
+import forking
 import pytest
 from dashboard_helpers import PATIENCE_S
 from PyQt5.QtGui import QImage
@@ -28,7 +28,7 @@ def test_the_demo_without_a_display(tmp_path):
     (tmp_path / "testbed-demo.png").write_text("an earlier one")
     command = [sys.executable, "-m", "testbed", "demo", "--seconds", "1.5"]
     # The pipes close only when all three processes have ended, since they share them.
-    done = subprocess.run(command, cwd=tmp_path, env=NO_DISPLAY, capture_output=True, text=True, timeout=PATIENCE_S)
+    done = forking.run(command, cwd=tmp_path, env=NO_DISPLAY, timeout=PATIENCE_S)
     assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
     assert "no display" in done.stderr and "simulated" in done.stdout
     ranking = [line.split()[0] for line in done.stdout.splitlines()[2:]]

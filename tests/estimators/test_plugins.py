@@ -70,13 +70,6 @@ def test_a_sweep_measures_an_estimator_from_a_cell_again_and_keeps_it_from_worke
         sweep_with(1, workers=2)
 
 
-def test_a_plugin_runs_in_a_sweeps_workers(run_testbed):
-    Path("s.toml").write_text(
-        'plugins = ["mine.py"]\nestimators = ["strong-taps"]\nsnr_db = 20\ntrials = 4\nplots = []'
-    )
-    assert "strong-taps" in run_testbed("sweep", "s.toml", "--out", "out", "--workers", 2).stdout
-
-
 def test_an_installed_package_needs_no_flag_and_a_broken_one_costs_only_itself(run_testbed, tmp_path):
     Path("mine-1.dist-info").mkdir()
     Path("mine-1.dist-info/METADATA").write_text("Metadata-Version: 2.1\nName: mine\nVersion: 1\n")

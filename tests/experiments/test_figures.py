@@ -168,6 +168,7 @@ def failed_claims(name):
     return re.findall(rf"^\| {name} \| (.+?) \|", PAGE.read_text(encoding="utf-8"), re.MULTILINE)
 
 
+@pytest.mark.figures
 @pytest.mark.parametrize("name", figure_names())
 def test_the_claims_that_the_manual_upholds(name):
     found, failed = verdicts(results_of(name)), failed_claims(name)
@@ -176,6 +177,7 @@ def test_the_claims_that_the_manual_upholds(name):
     assert asserted and [verdict for verdict in asserted if not verdict.agrees] == []
 
 
+@pytest.mark.figures
 @pytest.mark.parametrize("name", figure_names())
 def test_each_verdict_can_come_out_no(name):
     for number, faults in enumerate(FAULTS[name]):
@@ -197,6 +199,7 @@ def test_lagrange_and_least_squares_part_where_the_pilots_are_uneven():
     assert "Lagrange" in coincide.claim and not coincide.agrees
 
 
+@pytest.mark.figures
 def test_the_manual_counts_its_claims_right():
     found = [
         verdict._replace(agrees=verdict.claim not in failed_claims(name))

@@ -137,7 +137,7 @@ def test_only_what_changed_is_measured_again(tmp_path, monkeypatch):
         jobs_run()
 
 
-def test_processes_give_the_same_numbers_through_a_ctrl_c(tmp_path, start, run_testbed, expected):
+def test_processes_load_a_plugin_and_give_the_same_numbers_through_a_ctrl_c(tmp_path, start, run_testbed, expected):
     arguments = ["sweep", gated_study(tmp_path, free=16), "--out", tmp_path / "out"]
     process = start(*arguments, "--workers=2", text=True)
     journal = tmp_path / "out" / "journal.jsonl"

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import forking
-from PyQt5.QtCore import QMimeData, QPoint, Qt, QUrl
+from PyQt5.QtCore import QEvent, QMimeData, QPoint, Qt, QUrl
 from PyQt5.QtGui import QDragEnterEvent, QDropEvent
 from PyQt5.QtTest import QTest
 from PyQt5.QtWidgets import QApplication, QDialog, QDialogButtonBox, QLineEdit, QToolButton
@@ -53,6 +53,8 @@ def shown_window(folder, settings=None):
         worker = window.connection and window.connection.worker
         window.close()
         window.deleteLater()
+        # Only an event loop would delete it. Until then, each change of theme restyles every earlier test's window.
+        QApplication.sendPostedEvents(None, QEvent.DeferredDelete)
         if worker:
             worker.process.wait(PATIENCE_S)
 

@@ -29,6 +29,8 @@ PRELOADED = [
     *(f"testbed.cli.{name}" for name in ("tx", "sweep", "dashboard")),
     *(f"testbed.link.remote.{name}" for name in ("worker", "radio_sender", "simulated_sender")),
     "testbed.experiments.runner",
+    "testbed.learning.learn",
+    "scipy.signal",
 ]
 READ_AT_START = ("PYTHON", "NUMBA", "LANG", "LC_")  # a child that changes such a variable cannot be forked
 SERVER_VARIABLE = "TESTBED_TESTS_FORK_SERVER"
@@ -98,7 +100,7 @@ def _read_at_start(environment):
     return {name: value for name, value in environment.items() if name.startswith(READ_AT_START)}
 
 
-_FIRST_ENVIRONMENT = dict(os.environ)  # before any test has changed it
+_FIRST_ENVIRONMENT, _FIRST_TEMPDIR = dict(os.environ), tempfile.gettempdir()  # before any test has changed them
 
 
 @functools.cache
@@ -106,7 +108,7 @@ def _server():
     """Its address, and the variables that it started with. It ends with the tests, when its input closes."""
     address = _FIRST_ENVIRONMENT.get(SERVER_VARIABLE)
     if not address:
-        folder = tempfile.TemporaryDirectory()
+        folder = tempfile.TemporaryDirectory(dir=_FIRST_TEMPDIR)
         address = f"{folder.name}/socket"
         with socket.socket(socket.AF_UNIX) as listener:
             listener.bind(address)
@@ -183,6 +185,7 @@ def _become(streams, order):
         stream = open(own, "w" if own else "r", buffering, errors=errors, closefd=False)  # noqa: SIM115
         setattr(sys, name, stream)
         setattr(sys, f"__{name}__", stream)
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)  # under nohup too, a test's signal must arrive
     if order.own_session:
         os.setsid()
     os.chdir(order.folder)

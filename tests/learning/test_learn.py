@@ -112,7 +112,9 @@ def test_a_learnt_waveform_is_sent_and_swept(tmp_path, capfd, monkeypatch):
     assert run(["tx", "--to", "air.sigmf-meta", "--waveform", "mine.toml", "--bursts", "3", "--snr", "35"]) == 0
     assert run(["rx", "air.sigmf-meta", "--jsonl", "-"]) == 0
     assert capfd.readouterr().out.count('"bit_errors":0') == 3
-    (tmp_path / "sweep.toml").write_text('waveform = "mine.toml"\nsnr_db = 30\nestimators = ["ls"]\ntrials = 8')
+    (tmp_path / "sweep.toml").write_text(
+        'waveform = "mine.toml"\nsnr_db = 30\nestimators = ["ls"]\ntrials = 8\nplots = []'
+    )
     assert run(["sweep", "sweep.toml", "--out", "swept", "--workers", "1"]) == 0
 
 

@@ -19,6 +19,7 @@ from testbed.experiments.bench import RATES_MBPS, Figure
 REAL_TIME_MSPS = 20
 SAMPLE_BYTES = 8
 PIECE_SECONDS = 0.05  # a long recording repeats a piece of this length
+LEAST_SHARE = 0.1  # of the start-up time; a smaller difference between two runs may be chance
 REPEATS = 3  # the fastest run counts: other work on the machine can only slow one
 
 
@@ -50,14 +51,20 @@ def speed(seconds: float) -> Iterator[Figure]:
             with results.open() as lines:
                 if what in streams and not all(['"fcs_ok":true' in line for line in lines] or [False]):
                     raise TestbedError(f"bursts were lost at {what}, so its speed would mean nothing")
-            megasamples = (n_pieces - 1) * len(samples) / SAMPLE_BYTES / 1e6
-            wall, cpu = (megasamples / max(long[kind] - short[kind], 1e-3) for kind in (0, 1))
-            baseline = f"{wall / REAL_TIME_MSPS:.2f} × real time"
-            yield Figure(what, f"{wall:.1f} MS/s, {cpu:.1f} per CPU-second", baseline)
+            yield _speed(what, (n_pieces - 1) * len(samples) / SAMPLE_BYTES / 1e6, short, long)
             peaks_mb.append((long.peak_mb, short.peak_mb))
         long_mb, short_mb = max(peaks_mb)
         sizes = f"{short_mb:.0f} MB on {piece.stat().st_size / 1e6:.0f} MB"
         yield Figure("peak memory", f"{long_mb:.0f} MB on {whole.stat().st_size / 1e6:.0f} MB of samples", sizes)
+
+
+def _speed(what: str, megasamples: float, short: Cost, long: Cost) -> Figure:
+    """`long` is the run with so many samples more than `short`."""
+    wall_s, cpu_s = long.wall_s - short.wall_s, long.cpu_s - short.cpu_s
+    if min(wall_s, cpu_s) < LEAST_SHARE * short.wall_s:
+        return Figure(what, "too short to time", "raise --seconds")
+    measured = f"{megasamples / wall_s:.1f} MS/s, {megasamples / cpu_s:.1f} per CPU-second"
+    return Figure(what, measured, f"{megasamples / wall_s / REAL_TIME_MSPS:.2f} × real time")
 
 
 def start() -> Iterator[Figure]:

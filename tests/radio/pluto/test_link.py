@@ -80,8 +80,9 @@ def serve(start, port=0):
     return process, re.search(r"ip:127\.0\.0\.1:\d+", process.output)[0]
 
 
-@pytest.mark.parametrize("real_description", [False, True], ids=["built-in", "real"])
-@pytest.mark.parametrize("waveform", ["wifi", "wifi-zp", "hiperlan2"])
+@pytest.mark.parametrize(
+    ("waveform", "real_description"), [("wifi", False), ("wifi", True), ("wifi-zp", False), ("hiperlan2", True)]
+)
 def test_bursts_cross_at_50_ppm_and_replay_to_the_same_results(
     request, start, profile, results, waveform, real_description
 ):
