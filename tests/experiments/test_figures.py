@@ -208,7 +208,8 @@ def test_the_manual_counts_its_claims_right():
     ]
     for page in PAGE, PAGE.parents[1] / "README.md":
         stated = re.search(
-            r"(\d+) of the papers' (\d+) claims\shold, and (\d+) of our own (\d+)", page.read_text("utf-8")
+            r"(\d+) of the papers' (\d+) claims hold, and (\d+) of our own (\d+)",
+            " ".join(page.read_text("utf-8").split()),
         )
         assert list(stated.groups()) == re.findall(r"\d+", tally(found))
 
