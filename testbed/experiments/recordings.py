@@ -2,6 +2,7 @@
 
 import glob
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 from testbed.common.errors import UsageError
@@ -16,7 +17,7 @@ from testbed.iq.open import is_file
 from testbed.iq.outputs import files_of
 from testbed.link.advice import misfit_warning
 from testbed.link.reception import Reception
-from testbed.link.rx_settings import open_input
+from testbed.link.rx_settings import RxSettings, open_input
 from testbed.link.tally import Tally
 from testbed.receiver.burst import Burst
 from testbed.receiver.receiver import Receiver
@@ -54,19 +55,36 @@ def check_recording(setup: Setup) -> list[str]:
 def replay(job: Job) -> Outcome:
     assert job.setup.listening
     with Reception(job.setup.listening, lambda _: None) as reception:
-        outcome, n_heard, tally = Outcome(simulated=reception.source.info.simulated), 0, Tally()
+        outcome, tally = Outcome(simulated=reception.source.info.simulated), Tally()
         reception.add(tally)
-        while not reception.ended and n_heard < job.count:
-            heard = [burst for burst in reception.step() if burst.observation and not burst.is_named_only]
-            for burst in heard[: job.count - n_heard]:
+        n_taken = n_heard = 0
+        for burst in _bursts(reception):
+            n_taken += 1
+            if burst.observation and not burst.is_named_only:
                 add_burst(outcome, job.setup, burst)
-                n_heard += 1
-        if n_heard < job.count:  # or else the receiver has read on, and what it missed is not these bursts' share
-            add_lost(outcome, job.setup, reception.counts.missed)
+                if (n_heard := n_heard + 1) == job.count:
+                    break
+        n_missed = reception.counts.missed
+        if n_missed and n_taken < reception.counts.header_ok:  # the receiver has read on, and counted on
+            n_missed = _missed_before(job.setup.listening, n_taken)
+        add_lost(outcome, job.setup, n_missed)
         if misfit := misfit_warning(reception, tally):
             for label in job.setup.estimators:
                 outcome.warnings.setdefault(label, Counter())[misfit] = n_heard
         return outcome
+
+
+def _bursts(reception: Reception) -> Iterator[Burst]:
+    while not reception.ended:
+        yield from reception.step()
+
+
+def _missed_before(rx_settings: RxSettings, n_bursts: int) -> int:
+    """How many bursts of the test pattern are missing among the first so many that are received."""
+    with Reception(rx_settings, lambda _: None) as reception:
+        reception.receiver.most_bursts = n_bursts
+        reception.run()
+        return reception.counts.missed
 
 
 def add_burst(outcome: Outcome, setup: Setup, burst: Burst) -> None:

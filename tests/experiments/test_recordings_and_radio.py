@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 from sweep_helpers import interval, measure, rows_of, sweep_file, value
 from virtual_pluto import setting, virtual_pluto
@@ -133,3 +134,16 @@ def test_a_mistake_is_found_before_the_radio_is_touched(tmp_path, capsys, text, 
         assert run(["sweep", str(path), "--out", str(tmp_path / "out")]) == 2
         assert not pluto.radio.attributes.writes
     assert message in capsys.readouterr().err
+
+
+def test_the_first_trials_of_a_recording_count_the_bursts_that_were_lost_among_them(tmp_path, command):
+    command("tx --to a.npy --bursts 20 --length 100 --snr 30")
+    starts = [burst["start"] for burst in command("rx a.npy --jsonl -").bursts]
+    samples = np.load("a.npy")
+    for number in (1, 3, 12, 15):
+        samples[starts[number] - 20 : starts[number + 1] - 20] = 0
+    np.save("a.npy", samples)
+    for trials, n_sent, n_lost in ((100, 20, 4), (6, 8, 2), (1, 1, 0)):
+        results = measure(tmp_path, 'estimators = "ls"\nrecordings = "a.npy"', trials=trials)
+        found = interval(results, "ls", "fer")
+        assert (found.bursts, found.value) == (n_sent, n_lost / n_sent)
