@@ -20,7 +20,7 @@ from testbed.common.plurals import counted
 from testbed.common.units import format_hz
 from testbed.iq.memory import in_memory
 from testbed.iq.open import Address, is_file, is_radio, open_sink
-from testbed.iq.stream import Marks, Source, StreamInfo
+from testbed.iq.stream import KeptMetadata, Source, StreamInfo
 from testbed.link.flags import RxFlags, SourceFlags, rx_settings_for
 from testbed.link.rx_run import PATIENCE_S, waiting_for
 from testbed.link.rx_settings import open_raw
@@ -137,5 +137,5 @@ def _collect(source: Source, most: int | None) -> Signal:
         parts.append(block.samples[: None if most is None else most - count])
         if (count := count + len(parts[-1])) == most:
             break
-    info = replace(source.info, frequency_hz=frequency_hz, live=False, notes=(), marks=Marks())
+    info = replace(source.info, frequency_hz=frequency_hz, live=False, notes=(), kept=KeptMetadata())
     return Signal(np.concatenate(parts), info, list(truths.values()), gaps)

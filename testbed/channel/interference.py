@@ -56,8 +56,8 @@ class Bluetooth:
         spread = math.sqrt(math.log(2)) / (math.tau * BANDWIDTH_TIME) * _STEPS
         gaussian = np.exp(-0.5 * (np.arange(-_FILTER_SYMBOLS * _STEPS, _FILTER_SYMBOLS * _STEPS + 1) / spread) ** 2)
         steps = np.convolve(np.repeat(bits, _STEPS), gaussian / gaussian.sum(), "same")
-        turns = np.cumsum(np.append(0, steps)) * (math.pi * MODULATION_INDEX / _STEPS)
-        phases = np.interp(times_s * SYMBOL_RATE_HZ * _STEPS, np.arange(len(turns)), turns)
+        at_steps = np.cumsum(np.append(0, steps)) * (math.pi * MODULATION_INDEX / _STEPS)
+        phases = np.interp(times_s * SYMBOL_RATE_HZ * _STEPS, np.arange(len(at_steps)), at_steps)
         phases += math.tau * (self._rng.choice(channels_hz) * times_s + self._rng.random())
         slot[: len(phases)] = np.exp(1j * phases)
         return slot

@@ -10,7 +10,7 @@ import numpy as np
 
 from testbed.channel.profiles import TABLES, DelayProfile, fading_profile
 from testbed.common.errors import UsageError, suggest
-from testbed.common.units import parse_hz
+from testbed.common.units import BOOLEANS, parse_hz
 
 MAX_PATHS = 1024
 LIGHT_M_PER_S = 299_792_458.0
@@ -40,7 +40,6 @@ _SPELLINGS = {
     "exp": "exponential",
 }
 _SHORT_KEYS = {"rms": "rms_ns", "doppler": "doppler_hz", "speed": "speed_mps", "carrier": "carrier_hz", "k": "rice_k"}
-_SWITCH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
 
 @lru_cache(maxsize=256)
@@ -148,9 +147,9 @@ def _doppler_hz(options: dict[str, str]) -> float:
 
 
 def _switch(options: dict[str, str], key: str) -> bool:
-    if options.get(key, "false") not in _SWITCH:
+    if options.get(key, "false") not in BOOLEANS:
         raise UsageError(f"{key} must be true or false, not '{options[key]}'")
-    return _SWITCH[options.get(key, "false")]
+    return BOOLEANS[options.get(key, "false")]
 
 
 def _number(options: dict[str, str], key: str, default: float, low: float, high: float) -> float:

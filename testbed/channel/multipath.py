@@ -72,8 +72,8 @@ class Multipath:
 
     def amplitudes(self, at: float | Real) -> Complex:
         """(..., path) at the instants `at` (...)."""
-        turns = np.exp(1j * np.multiply.outer(at, self._speeds))
-        amplitudes: Complex = self._scale * ((turns * self._waves).sum(axis=-1) + self.profile.rays)
+        phasors = np.exp(1j * np.multiply.outer(at, self._speeds))
+        amplitudes: Complex = self._scale * ((phasors * self._waves).sum(axis=-1) + self.profile.rays)
         return amplitudes
 
     def taps(self, at: float | Real = 0) -> Complex:

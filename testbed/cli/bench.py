@@ -12,7 +12,7 @@ from testbed import __version__
 from testbed.cli import options
 from testbed.cli.demo import ESTIMATORS
 from testbed.common.errors import UsageError, suggest
-from testbed.experiments.bench import Figure
+from testbed.experiments.bench import Measurement
 
 # Those that start processes come first, while this one is still small.
 PARTS = {
@@ -46,7 +46,7 @@ def bench(
                 print(f"  {figure.what:<34}{figure.measured:<36}{figure.baseline}".rstrip(), flush=True)
 
 
-def _measure(part: str, seconds: float) -> Iterator[Figure]:
+def _measure(part: str, seconds: float) -> Iterator[Measurement]:
     if part in ("speed", "start"):
         from testbed.experiments.bench.commands import speed, start
 

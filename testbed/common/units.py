@@ -1,10 +1,11 @@
-"""Frequencies as people type and read them."""
+"""Frequencies, decibels and switches, as people type and read them."""
 
 import math
 import re
 
 from testbed.common.errors import UsageError
 
+BOOLEANS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 _FREQUENCY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([kmg]?)(?:hz|s/s|sps)?")
 

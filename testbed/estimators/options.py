@@ -4,10 +4,9 @@ import math
 from dataclasses import dataclass
 
 from testbed.common.errors import UsageError
+from testbed.common.units import BOOLEANS
 
 Value = bool | int | float | str
-
-_BOOLEANS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class Option:
 
     def _read(self, text: str) -> Value | None:
         if isinstance(self.default, bool):
-            return _BOOLEANS.get(text.lower())
+            return BOOLEANS.get(text.lower())
         if isinstance(self.default, str):
             return {choice.lower(): choice for choice in self.choices}.get(text.lower()) if self.choices else text
         try:

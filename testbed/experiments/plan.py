@@ -53,7 +53,7 @@ class Setup:
     others_db: float | None = None  # the level of each other user over this one's; None if they are silent
     trace: bool = False  # keep the NMSE of each symbol
 
-    listening: RxSettings | None = None  # to a recording or a radio; settings.json stores it under this name
+    rx_settings: RxSettings | None = None  # to a recording or a radio
     transmitter: str | None = None  # the URI of the radio that sends
 
     @cached_property

@@ -54,12 +54,12 @@ class Radios:
         from testbed.radio.pluto.sink import PlutoSink
 
         setup, transmitter = job.setup, transmitter_for(job.setup)
-        assert setup.transmitter and setup.listening and setup.listening.radio
-        with PlutoSink(setup.transmitter, setup.listening.radio, self._report) as sink:
+        assert setup.transmitter and setup.rx_settings and setup.rx_settings.radio
+        with PlutoSink(setup.transmitter, setup.rx_settings.radio, self._report) as sink:
             self._sinks[sink.uri] = sink
             start_cycle(transmitter, sink, cycle_bursts(transmitter, None))
             time.sleep(SETTLE_S)
-            source, settings = open_input(setup.listening, self._report)
+            source, settings = open_input(setup.rx_settings, self._report)
             with source:
                 receiver, outcome = Receiver(settings), Outcome(simulated=source.info.simulated)
                 left, blocks = job.count, source.blocks()

@@ -44,17 +44,17 @@ def find_recordings(path: Path) -> list[Path]:
 
 def check_recording(setup: Setup) -> list[str]:
     """Open it as a worker will. Returns what was assumed about it."""
-    assert setup.listening
+    assert setup.rx_settings
     notes: list[str] = []
-    source, settings = open_input(setup.listening, notes.append)
+    source, settings = open_input(setup.rx_settings, notes.append)
     with source:
         Receiver(settings)
-        return [*notes, *(f"{Path(str(setup.listening.source)).name}: {note}" for note in source.info.notes)]
+        return [*notes, *(f"{Path(str(setup.rx_settings.source)).name}: {note}" for note in source.info.notes)]
 
 
 def replay(job: Job) -> Outcome:
-    assert job.setup.listening
-    with Reception(job.setup.listening, lambda _: None) as reception:
+    assert job.setup.rx_settings
+    with Reception(job.setup.rx_settings, lambda _: None) as reception:
         outcome, tally = Outcome(simulated=reception.source.info.simulated), Tally()
         reception.add(tally)
         n_taken = n_heard = 0
@@ -66,7 +66,7 @@ def replay(job: Job) -> Outcome:
                     break
         n_missed = reception.counts.missed
         if n_missed and n_taken < reception.counts.header_ok:  # the receiver has read on, and counted on
-            n_missed = _missed_before(job.setup.listening, n_taken)
+            n_missed = _missed_before(job.setup.rx_settings, n_taken)
         add_lost(outcome, job.setup, n_missed)
         if misfit := misfit_warning(reception, tally):
             for label in job.setup.estimators:

@@ -14,13 +14,14 @@ import testbed
 from testbed.common.errors import TestbedError, UsageError
 from testbed.experiments.claims import Verdict
 from testbed.experiments.metrics import METRICS
-from testbed.experiments.plan import Panel, Sweep
+from testbed.experiments.plan import Panel, Setup, Sweep
 from testbed.experiments.results import Results, in_words
 
 FORMAT_VERSION = 1
 SETTINGS, RESULTS, TRACES, PARTIAL = "settings.json", "results.csv", "traces.csv", "partial.csv"
 CLAIMS = "claims.csv"
 PLOTS = ("plots.png", "plots.pdf")
+_STORED_NAMES = {"rx_settings": "listening"}  # as version 1 of settings.json has them
 MOST_TABLE_ROWS = 60
 MOST_WARNINGS = 3  # for one estimator
 
@@ -54,7 +55,7 @@ def write_settings(folder: Path, sweep: Sweep, results: Results | None) -> None:
         **{library: version(library) for library in ("numpy", "scipy", "numba")},
         "file": sweep.table,
         "points": [
-            {"panel": panel.name, "place": point.place, "trials": point.trials, **asdict(point.setup)}
+            {"panel": panel.name, "place": point.place, "trials": point.trials, **_stored(point.setup)}
             for panel in sweep.panels
             for point in panel.points
             if not point.pooled
@@ -63,6 +64,10 @@ def write_settings(folder: Path, sweep: Sweep, results: Results | None) -> None:
     # The round trip spells an infinite SNR as text, which strict JSON needs.
     text = json.dumps(json.loads(json.dumps(settings, default=str), parse_constant=str), indent=1)
     _replace(folder / SETTINGS, lambda path: path.write_text(text + "\n", encoding="utf-8"))
+
+
+def _stored(setup: Setup) -> dict[str, Any]:
+    return {_STORED_NAMES.get(name, name): value for name, value in asdict(setup).items()}
 
 
 def write_results(folder: Path, results: Results) -> None:

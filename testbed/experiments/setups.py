@@ -19,7 +19,7 @@ from testbed.experiments.radio import buffer_for, transmitter_for
 from testbed.iq.options import SourceOptions
 from testbed.link.rx_settings import RxSettings
 from testbed.phy.catalogue import DEFAULT_PRESET, load_waveform, preset_names
-from testbed.phy.description import MAX_BURST_SAMPLES
+from testbed.phy.field_tables import MAX_BURST_SAMPLES
 from testbed.phy.layout import Layout, default_length, layout_for, longest_announced
 from testbed.phy.modulation import mean_power
 from testbed.phy.pattern import pattern_bits
@@ -177,7 +177,7 @@ def _recording(table: Table, setup: Setup, folder: Path) -> Setup:
     q_file = folder / Path(table.text("q_file")).expanduser() if "q_file" in table else None
     reading = text("time_axis"), skip_bytes, hertz("carrier"), str(q_file) if q_file else None
     rate_mbps, length = _rate_and_length(table)
-    listening = RxSettings(
+    rx_settings = RxSettings(
         str(path),
         waveform=_waveform(table, folder).description if "waveform" in table else None,
         bandwidth_hz=hertz("bandwidth"),
@@ -196,7 +196,7 @@ def _recording(table: Table, setup: Setup, folder: Path) -> Setup:
     stamps = {
         str(file): f"{file.stat().st_size} bytes at {file.stat().st_mtime_ns}" for file in inputs if file.exists()
     }
-    return replace(setup, listening=listening, files={**setup.files, **stamps})
+    return replace(setup, rx_settings=rx_settings, files={**setup.files, **stamps})
 
 
 def _radio(table: Table, setup: Setup, folder: Path) -> Setup:
@@ -218,7 +218,7 @@ def _radio(table: Table, setup: Setup, folder: Path) -> Setup:
         cyclic=True,
         continuous=False,
     )
-    listening = RxSettings(
+    rx_settings = RxSettings(
         check_uri(table.text("rx_radio", sender)),
         waveform=setup.waveform,
         bandwidth_hz=waveform.bandwidth_hz,
@@ -227,4 +227,4 @@ def _radio(table: Table, setup: Setup, folder: Path) -> Setup:
         seed=setup.seed,
         radio=snapshots,
     )
-    return replace(setup, listening=listening, transmitter=sender)
+    return replace(setup, rx_settings=rx_settings, transmitter=sender)

@@ -57,7 +57,7 @@ class Recorder(Output):
             self._runs.appendleft(_Run(block.start, block.step, self.n_samples, frequency_hz))
             if isinstance(self.sink, SigmfSink):
                 self.sink.frequency_hz, self.sink.date = frequency_hz, self._date_at(block)
-            theirs = self._source.info.marks.annotations
+            theirs = self._source.info.kept.annotations
             self._n_theirs = bisect_right(theirs, block.start - block.step, key=itemgetter(_START))
         self._take_theirs(block)
         for channel in block.truths:
@@ -100,8 +100,8 @@ class Recorder(Output):
     def _date_at(self, block: Block) -> str | None:
         """That of the source's capture, moved on if the block begins inside it."""
         info = self._source.info
-        index = bisect_right(info.marks.dates, round(block.start), key=itemgetter(0)) - 1
-        start, date = info.marks.dates[index] if index >= 0 else (0, None)
+        index = bisect_right(info.kept.dates, round(block.start), key=itemgetter(0)) - 1
+        start, date = info.kept.dates[index] if index >= 0 else (0, None)
         n_later = (block.start - start) / block.step
         if date is None or n_later < 1:
             return date
@@ -113,7 +113,7 @@ class Recorder(Output):
 
     def _take_theirs(self, block: Block) -> None:
         """The source's annotations that begin in this block, counted in the recording's samples."""
-        theirs, run = self._source.info.marks.annotations, self._runs[0]
+        theirs, run = self._source.info.kept.annotations, self._runs[0]
         stop = bisect_left(theirs, block.start + len(block.samples) * block.step, key=itemgetter(_START))
         for annotation in theirs[self._n_theirs : stop]:
             start = run.start + max(round((annotation[_START] - run.source_start) / run.step), 0)

@@ -39,7 +39,7 @@ def describe(info: StreamInfo, datatype: str) -> dict[str, Any]:
         "core:recorder": "testbed",
         "core:extensions": [
             {"name": "testbed", "version": f"{FORMAT_VERSION}.0.0", "optional": True},
-            *info.marks.extensions,
+            *info.kept.extensions,
         ],
         "testbed:version": FORMAT_VERSION,
         "testbed:simulated": info.simulated,

@@ -1,4 +1,4 @@
-"""Sources and sinks by their address: a file, a pipe or `tcp://HOST:PORT`. Radios are opened by `iq.pluto`."""
+"""Sources and sinks by their address: a file, a pipe or `tcp://HOST:PORT`. Radios are in `radio.pluto`."""
 
 import re
 from collections.abc import Callable

@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from testbed.channel.impairments import shift_carrier
 from testbed.common.arrays import Complex, Real
 from testbed.common.errors import UsageError
 from testbed.common.interpolation import interpolate, polyphase_filters
-from testbed.common.jit import kernel
 from testbed.common.units import format_hz
 from testbed.iq.options import MissingOption, typed_hz
 from testbed.iq.stream import Block, Source, SourceHealth, StreamInfo
@@ -48,7 +48,6 @@ class Resampled(Source):
         _check_rates(source.info, self.source_rate_hz, bandwidth_hz or rate_hz, shift_hz)
         ratio = self.source_rate_hz / rate_hz
         self.step = ratio if abs(ratio - 1) > SAME_RATE else 1.0
-        self._turns_per_sample = shift_hz / self.source_rate_hz
         passband = min(max(flat_hz / min(rate_hz, self.source_rate_hz), MIN_PASSBAND), MAX_PASSBAND)
         self._taps = _design(self.step, passband) if self.step != 1 else None
         self._update_info()
@@ -104,9 +103,9 @@ class Resampled(Source):
             notes = (f"{info.name} states no sample rate; assuming the waveform's, {rate} (see --sample-rate)", *notes)
         frequency_hz = None if info.frequency_hz is None else info.frequency_hz + self._shift_hz
         self.info = replace(info, sample_rate_hz=self._rate_hz, frequency_hz=frequency_hz, notes=notes)
-        if info.marks.annotations and (self._swap_iq or self._shift_hz):
-            moved = [self._moved(annotation, info.frequency_hz) for annotation in info.marks.annotations]
-            self.info = replace(self.info, marks=replace(info.marks, annotations=moved))
+        if info.kept.annotations and (self._swap_iq or self._shift_hz):
+            moved = [self._moved(annotation, info.frequency_hz) for annotation in info.kept.annotations]
+            self.info = replace(self.info, kept=replace(info.kept, annotations=moved))
 
     def _moved(self, annotation: Mapping[str, Any], tuned_hz: float | None) -> Mapping[str, Any]:
         """Its edges are radio frequencies, or where the tuning is not known, offsets from the centre."""
@@ -122,8 +121,8 @@ class Resampled(Source):
         if self._swap_iq:
             samples = samples.conj() * np.complex64(1j)
         if self._shift_hz:
-            first_turns = float(Fraction(block.start) * Fraction(self._turns_per_sample) % 1)
-            samples = _mix(np.ascontiguousarray(samples), first_turns, self._turns_per_sample)
+            samples = samples.astype(np.complex64)  # a copy, since the source may still hold them
+            shift_carrier(samples, -math.tau * self._shift_hz / self.source_rate_hz, round(block.start), 0.0)
         return samples
 
 
@@ -157,16 +156,16 @@ def _check_rates(info: StreamInfo, source_rate_hz: float, bandwidth_hz: float, s
 
 def _design(step: float, passband: float) -> Real:
     """The polyphase filters (n_phases + 1, n_taps), each with a gain of 1 at DC."""
-    stretch = max(step, 1)  # source samples in a sample at the lower rate
-    n_phases = math.ceil(N_PHASES / stretch)
+    decimation = max(step, 1)  # source samples in a sample at the lower rate
+    n_phases = math.ceil(N_PHASES / decimation)
     ratio = Fraction(step).limit_denominator(n_phases)
     if math.isclose(ratio, step, rel_tol=1e-15):
         n_phases = ratio.denominator  # only these phases occur
     # Kaiser's formulas. The transition is centred on half the lower rate, so white noise stays white.
-    transition = 2 * np.pi * (1 - passband) / stretch
+    transition = 2 * np.pi * (1 - passband) / decimation
     n_taps = 8 * math.ceil((STOPBAND_DB - 7.95) / (2.285 * transition) / 8)
     beta = 0.1102 * (STOPBAND_DB - 8.7)
-    taps = polyphase_filters(n_phases, n_taps // 2, beta, 1 / stretch)
+    taps = polyphase_filters(n_phases, n_taps // 2, beta, 1 / decimation)
     return np.asarray(taps / taps.sum(axis=1, keepdims=True, dtype=float), dtype=np.float32)
 
 
@@ -196,13 +195,3 @@ class _Run:
 
     def flush(self) -> Iterator[Block]:
         return self.feed(np.zeros(self._reach, np.complex64))
-
-
-@kernel
-def _mix(samples: Complex, first_turns: float, turns_per_sample: float) -> Complex:
-    output = np.empty_like(samples)
-    phasor, turn = np.exp(-2j * np.pi * first_turns), np.exp(-2j * np.pi * turns_per_sample)
-    for n in range(len(samples)):
-        output[n] = samples[n] * phasor
-        phasor *= turn
-    return output

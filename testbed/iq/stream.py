@@ -22,7 +22,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Marks:
+class KeptMetadata:
     """What a SigMF recording says about its samples, and a copy should keep. Starts count the source's samples."""
 
     dates: Sequence[tuple[int, str | None]] = ()  # each capture's start and `core:datetime`
@@ -46,7 +46,7 @@ class StreamInfo:
     transmission: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()  # assumptions that the user should hear of
     passband_hz: float | None = None  # of real samples: the widest band about their carrier that they can hold
-    marks: Marks = Marks()
+    kept: KeptMetadata = KeptMetadata()
 
 
 @dataclass(frozen=True)

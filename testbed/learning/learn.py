@@ -153,10 +153,10 @@ def _spectra(
         grids, best, most = without_leakage(spectra, floor), None, 0.25
         for delay in _delays(grids[0], early) if symbols else ():
             delay = round(delay) if numerology.is_exact and abs(delay - round(delay)) < 0.1 else delay
-            turned = grids * np.exp(2j * np.pi * carriers * delay / size)
-            main = main_alphabet(turned[0], hints)
-            if main and (share := main.holds(turned[0]).sum() / np.count_nonzero(grids[0])) > 1.05 * most:
-                best, most = (delay - early, turned, main), share
+            aligned = grids * np.exp(2j * np.pi * carriers * delay / size)
+            main = main_alphabet(aligned[0], hints)
+            if main and (share := main.holds(aligned[0]).sum() / np.count_nonzero(grids[0])) > 1.05 * most:
+                best, most = (delay - early, aligned, main), share
             if most > 0.7:
                 break
         if best:

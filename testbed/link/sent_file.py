@@ -13,7 +13,7 @@ from testbed.iq.options import MissingOption, SourceOptions
 from testbed.iq.recording import FileSource, Recording
 from testbed.iq.resample import Resampled
 from testbed.iq.stream import Source
-from testbed.phy.description import MAX_BURST_SAMPLES
+from testbed.phy.field_tables import MAX_BURST_SAMPLES
 from testbed.phy.waveform import Waveform
 
 MAX_REFERENCE_SAMPLES = 4 * MAX_BURST_SAMPLES

@@ -12,8 +12,7 @@ from testbed.common.arrays import Ints, Real
 from testbed.common.units import parse_hz
 from testbed.phy.cdma import read_chips, read_comb, signature
 from testbed.phy.coding import CODES, PUNCTURING, Code
-from testbed.phy.field_tables import MAX_BURST_SAMPLES as MAX_BURST_SAMPLES
-from testbed.phy.field_tables import MAX_FFT_SIZE, read_constellation, read_fields, read_pilots
+from testbed.phy.field_tables import MAX_BURST_SAMPLES, MAX_FFT_SIZE, read_constellation, read_fields, read_pilots
 from testbed.phy.fields import Data, HtHeader, Training, is_payload
 from testbed.phy.ht_signal import LONG_GUARD, SHORT_GUARD
 from testbed.phy.table import Table

@@ -60,16 +60,16 @@ def read_fields(table: Table, waveform: Waveform, pilots: Pilots) -> Waveform:
         fields = _usual_fields(table, waveform, pilots, level)
 
     # Estimators take the main data's level from `amplitudes`. Their phase is as good as the channel's, so all is
-    # turned back by it.
+    # rotated back by it.
     main = main_field(tuple(fields)).gain
-    fields = [_turned(field, abs(main) / main, abs(main)) for field in fields]
+    fields = [_rotated(field, abs(main) / main, abs(main)) for field in fields]
     waveform = replace(waveform, fields=tuple(fields), amplitudes=waveform.amplitudes * abs(main))
     for index, (kind, field) in enumerate(zip(kinds, fields, strict=False)):
         if kind == "sync" and isinstance(field, Training):
             samples = preambles.known_symbols(waveform, field)
             continuation = 0 if field.is_padded else samples[-waveform.fft_size]
             fields[index] = Samples(samples, continuation, preambles.repeated_symbols(waveform, field))
-    preamble = [_turned(field, abs(main) / main, 1) for field in _preamble(table, waveform)]
+    preamble = [_rotated(field, abs(main) / main, 1) for field in _preamble(table, waveform)]
     return replace(waveform, fields=(*preamble, *fields))
 
 
@@ -229,12 +229,12 @@ def _check_list(table: Table, waveform: Waveform, fields: list[Field]) -> None:
         table.refuse("fields", f"last over {MAX_BURST_SAMPLES:,} samples, the most in a burst; give fewer symbols")
 
 
-def _turned(field: Field, turn: complex, main_level: float) -> Field:
-    """The field times `turn`, with the gain of any data counted from `main_level`."""
+def _rotated(field: Field, rotation: complex, main_level: float) -> Field:
+    """The field times `rotation`, with the gain of any data counted from `main_level`."""
     if isinstance(field, Samples):
-        return replace(field, samples=field.samples * turn, continuation=field.continuation * turn)
+        return replace(field, samples=field.samples * rotation, continuation=field.continuation * rotation)
     if isinstance(field, Training):
-        return replace(field, values=field.values * turn)
-    gain = field.gain * turn / main_level
-    pilots = replace(field.pilots, values=field.pilots.values * turn)
+        return replace(field, values=field.values * rotation)
+    gain = field.gain * rotation / main_level
+    pilots = replace(field.pilots, values=field.pilots.values * rotation)
     return replace(field, gain=1 if abs(gain - 1) < 1e-9 else gain, pilots=pilots)

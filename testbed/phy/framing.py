@@ -15,7 +15,7 @@ from testbed.common.arrays import Bits
 from testbed.common.errors import UsageError
 from testbed.common.jit import kernel
 from testbed.phy import mac
-from testbed.phy.mac import FCS_BYTES as FCS_BYTES
+from testbed.phy.mac import FCS_BYTES
 from testbed.phy.sequences import SCRAMBLER, SCRAMBLER_PERIOD
 from testbed.phy.waveform import Waveform
 

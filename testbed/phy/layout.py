@@ -12,8 +12,7 @@ from testbed.common.errors import UsageError
 from testbed.phy import framing, ht_signal
 from testbed.phy.coding import interleaver, kept_positions
 from testbed.phy.constellations import WIDTHS
-from testbed.phy.description import MAX_BURST_SAMPLES
-from testbed.phy.field_tables import HEADER_CODED_BITS as HEADER_CODED_BITS
+from testbed.phy.field_tables import HEADER_CODED_BITS, MAX_BURST_SAMPLES
 from testbed.phy.fields import Data, Training
 from testbed.phy.schedule import Schedule, fixed_symbols, schedule
 from testbed.phy.sequences import PILOT_POLARITY
@@ -113,10 +112,6 @@ class Layout:
     def without_training(self) -> "Layout":
         """The same, with nothing known in the training rows."""
         return replace(self, known=np.where(self.is_training[:, None], np.complex64(0), self.known))
-
-
-def header_symbols(waveform: Waveform) -> int:
-    return sum(field.count for field in waveform.fields if isinstance(field, Data) and field.carries == "header")
 
 
 def longest_announced(waveform: Waveform, mode: Mode) -> int:

@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike
 
 from testbed.common.arrays import Complex, Ints
 from testbed.phy import sequences
-from testbed.phy.fields import Repetition as Repetition
-from testbed.phy.fields import Samples, Training, periodic
+from testbed.phy.fields import Repetition, Samples, Training, periodic
 from testbed.phy.waveform import Waveform
 
 # Each field is its sequence, A or B, and the sign of each repetition. B is 802.11a's short sequence.

@@ -7,8 +7,8 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real, Records
 from testbed.common.jit import kernel
-from testbed.phy.fields import Samples
-from testbed.phy.preambles import Repetition, preamble_samples, repetitions
+from testbed.phy.fields import Repetition, Samples
+from testbed.phy.preambles import preamble_samples, repetitions
 from testbed.phy.waveform import Waveform
 from testbed.receiver.buffer import SampleBuffer, mean_power
 from testbed.receiver.matching import Matcher

@@ -7,7 +7,7 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Real, Records
 from testbed.common.jit import kernel
-from testbed.phy.description import MAX_BURST_SAMPLES
+from testbed.phy.field_tables import MAX_BURST_SAMPLES
 from testbed.phy.layout import Layout
 from testbed.receiver.acquisition import ACQUISITION, Acquisition
 from testbed.receiver.buffer import SampleBuffer, mean_power

@@ -8,7 +8,8 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real, Records
 from testbed.common.jit import kernel
-from testbed.phy.preambles import Repetition, preamble_samples
+from testbed.phy.fields import Repetition
+from testbed.phy.preambles import preamble_samples
 from testbed.phy.waveform import Waveform
 from testbed.receiver.phasor import phasor
 

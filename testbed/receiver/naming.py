@@ -15,11 +15,12 @@ from testbed.common.arrays import Bits, Complex, Ints, Real
 from testbed.phy import formats
 from testbed.phy.coding import interleaver
 from testbed.phy.constellations import SOFT_LIMIT
+from testbed.phy.field_tables import HEADER_CODED_BITS
 from testbed.phy.formats import Format
 from testbed.phy.framing import SERVICE_BITS
 from testbed.phy.header import HEADER_CODE, header_bits
 from testbed.phy.ht_signal import HtSignal, checked_word
-from testbed.phy.layout import HEADER_CODED_BITS, Layout, header_layout, layout_for
+from testbed.phy.layout import Layout, header_layout, layout_for
 from testbed.phy.schedule import fixed_symbols
 from testbed.phy.sequences import SCRAMBLER
 from testbed.phy.waveform import Mode, Waveform

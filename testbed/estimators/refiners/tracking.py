@@ -48,12 +48,12 @@ class Tracking:
         n_read = sum(n_rows if reads_all else stop - begin for begin, stop in spans)
         if n_read * observation.grid.shape[1] > MOST_CELLS:
             raise Declined(f"{len(spans):,} updates would read {n_read:,} symbols; raise every, or give a short window")
-        guide = start.track.per_row(n_rows) if start.track else None
-        responses = [start.response if guide is None else guide[0]]
+        tracked = start.track.per_row(n_rows) if start.track else None
+        responses = [start.response if tracked is None else tracked[0]]
         for begin, stop in spans:
             rows = slice(begin, stop)
             # The first updates have few symbols and may slip, so none builds on another until the window slides.
-            before = responses[-1 if begin else 0] if guide is None else guide[(begin + stop) // 2]
+            before = responses[-1 if begin else 0] if tracked is None else tracked[(begin + stop) // 2]
             responses.append(before if observation.layout.is_training[rows].all() else update(rows, before))
         if self.causal:
             opening = tuple(start.track.spans[0]) if start.track else (0, first or n_rows)

@@ -99,11 +99,11 @@ def _cyclic_shift(observation: Observation, response: Complex) -> float:
         return 0.0
     roots = find_roots(observation)
     size = SHIFT_STEPS * waveform.fft_size // roots.order
-    turns = np.zeros(size, complex)
-    turns[waveform.carriers] = np.abs(response) * np.exp(
+    spectrum = np.zeros(size, complex)
+    spectrum[waveform.carriers] = np.abs(response) * np.exp(
         1j * (np.angle(roots.powers) - roots.order * np.angle(response))
     )
-    evidence = np.abs(np.fft.ifft(turns, norm="forward")) ** 2 / max(np.vdot(turns, turns).real, 1e-300)
+    evidence = np.abs(np.fft.ifft(spectrum, norm="forward")) ** 2 / max(np.vdot(spectrum, spectrum).real, 1e-300)
     # Spaced carriers repeat the peak, so the smallest shift wins a tie.
     shifts = np.fft.fftfreq(size, SHIFT_STEPS / size)
     best = np.argmax(evidence - 1e-6 * np.abs(shifts))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 RATES_MBPS = (6, 24, 54)
 
 
-class Figure(NamedTuple):
+class Measurement(NamedTuple):
     what: str
     measured: str
     baseline: str = ""

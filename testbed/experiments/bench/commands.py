@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory, TemporaryFile
 from typing import NamedTuple
 
 from testbed.common.errors import TestbedError
-from testbed.experiments.bench import RATES_MBPS, Figure
+from testbed.experiments.bench import RATES_MBPS, Measurement
 
 REAL_TIME_MSPS = 20
 SAMPLE_BYTES = 8
@@ -29,7 +29,7 @@ class Cost(NamedTuple):
     peak_mb: float
 
 
-def speed(seconds: float) -> Iterator[Figure]:
+def speed(seconds: float) -> Iterator[Measurement]:
     """`rx` on so many seconds of back-to-back bursts, and of noise, less its time on one piece."""
     n_pieces = max(round(seconds / PIECE_SECONDS), 2)
     send = f"testbed tx --length 1500 --cfo 50k --seconds {PIECE_SECONDS} --force"
@@ -55,23 +55,25 @@ def speed(seconds: float) -> Iterator[Figure]:
             peaks_mb.append((long.peak_mb, short.peak_mb))
         long_mb, short_mb = max(peaks_mb)
         sizes = f"{short_mb:.0f} MB on {piece.stat().st_size / 1e6:.0f} MB"
-        yield Figure("peak memory", f"{long_mb:.0f} MB on {whole.stat().st_size / 1e6:.0f} MB of samples", sizes)
+        yield Measurement("peak memory", f"{long_mb:.0f} MB on {whole.stat().st_size / 1e6:.0f} MB of samples", sizes)
 
 
-def _speed(what: str, megasamples: float, short: Cost, long: Cost) -> Figure:
+def _speed(what: str, megasamples: float, short: Cost, long: Cost) -> Measurement:
     """`long` is the run with so many samples more than `short`."""
     wall_s, cpu_s = long.wall_s - short.wall_s, long.cpu_s - short.cpu_s
     if min(wall_s, cpu_s) < LEAST_SHARE * short.wall_s:
-        return Figure(what, "too short to time", "raise --seconds")
+        return Measurement(what, "too short to time", "raise --seconds")
     measured = f"{megasamples / wall_s:.1f} MS/s, {megasamples / cpu_s:.1f} per CPU-second"
-    return Figure(what, measured, f"{megasamples / wall_s / REAL_TIME_MSPS:.2f} × real time")
+    return Measurement(what, measured, f"{megasamples / wall_s / REAL_TIME_MSPS:.2f} × real time")
 
 
-def start() -> Iterator[Figure]:
-    yield Figure("testbed --help", f"{_fastest('testbed --help').wall_s:.2f} s")
+def start() -> Iterator[Measurement]:
+    yield Measurement("testbed --help", f"{_fastest('testbed --help').wall_s:.2f} s")
     with TemporaryDirectory(prefix="testbed-bench-") as name:
         _run("testbed tx --snr 30 --to", Path(name, "small"))
-        yield Figure("rx of 10 bursts, compiled before", f"{_fastest('testbed rx', Path(name, 'small')).wall_s:.2f} s")
+        yield Measurement(
+            "rx of 10 bursts, compiled before", f"{_fastest('testbed rx', Path(name, 'small')).wall_s:.2f} s"
+        )
 
 
 def _fastest(line: str, *more: Path | str) -> Cost:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from testbed.channel.air import Air, AirStream
-from testbed.experiments.bench import RATES_MBPS, Figure
+from testbed.experiments.bench import RATES_MBPS, Measurement
 from testbed.iq.stream import Block
 from testbed.phy.catalogue import load_waveform
 from testbed.phy.modulation import transmit
@@ -24,11 +24,11 @@ FIRST_SNR_DB, FIRST_STEP_DB = 15.0, 20.0
 CHANNELS = {"AWGN": ("awgn", 0.2, 800), "Rayleigh, 50 ns": ("rayleigh:taps=8,decay=1", 0.5, 3000)}
 
 
-def sensitivity() -> Iterator[Figure]:
+def sensitivity() -> Iterator[Measurement]:
     for name, (channel, step_db, n_frames) in CHANNELS.items():
         for rate_mbps in RATES_MBPS:
             snr_db = threshold_db(rate_mbps, channel, step_db, n_frames)
-            yield Figure(f"{rate_mbps} Mb/s, {name}", f"{snr_db:.1f} dB SNR for {LOSS:.0%} loss")
+            yield Measurement(f"{rate_mbps} Mb/s, {name}", f"{snr_db:.1f} dB SNR for {LOSS:.0%} loss")
 
 
 def threshold_db(rate_mbps: float, channel: str, step_db: float, n_frames: int) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from testbed.channel.air import Air
 from testbed.estimators.chain import parse_estimator
-from testbed.experiments.bench import Figure
+from testbed.experiments.bench import Measurement
 from testbed.experiments.bench.sensitivity import WIFI, over_the_air
 from testbed.phy.layout import length_for
 
@@ -19,11 +19,11 @@ N_BITS = 12_000
 OFFICE = Air("hiperlan2-a:unit_gain", snr_db=20, cfo_hz=50e3)
 
 
-def stages(demo_estimators: Sequence[str]) -> Iterator[Figure]:
+def stages(demo_estimators: Sequence[str]) -> Iterator[Measurement]:
     rng = np.random.default_rng(0)
     noise = rng.integers(-100, 101, (N_BURSTS, 2 * N_BITS), np.int16)
     seconds = _median_seconds([partial(WIFI.code.decode, soft, N_BITS) for soft in noise])
-    yield Figure("soft Viterbi", f"{N_BITS / seconds / 1e6:.0f} Mb/s", "54 Mb/s is real time")
+    yield Measurement("soft Viterbi", f"{N_BITS / seconds / 1e6:.0f} Mb/s", "54 Mb/s is real time")
 
     length = length_for(WIFI, WIFI.mode(12), N_SYMBOLS)
     bursts = [burst for seed in range(N_BURSTS) for burst in over_the_air(12, length, OFFICE, seed)]
@@ -33,8 +33,8 @@ def stages(demo_estimators: Sequence[str]) -> Iterator[Figure]:
     for text in demo_estimators:
         seconds = _median_seconds([partial(parse_estimator(text).run, observation) for observation in observations])
         total += seconds
-        yield Figure(f"{text}, {N_SYMBOLS} QPSK symbols", f"{1e3 * seconds:.2f} ms")
-    yield Figure("those together, as in the demo", f"{1e3 * total:.2f} ms", baseline)
+        yield Measurement(f"{text}, {N_SYMBOLS} QPSK symbols", f"{1e3 * seconds:.2f} ms")
+    yield Measurement("those together, as in the demo", f"{1e3 * total:.2f} ms", baseline)
 
 
 def _median_seconds(calls: Sequence[Callable[[], object]]) -> float:

@@ -20,7 +20,7 @@ from testbed.iq.formats.binary import MAX_CHANNELS, chosen_channel, cut_off_note
 from testbed.iq.formats.guess import doubts, likely_type, some_bytes
 from testbed.iq.options import MissingOption, SourceOptions
 from testbed.iq.recording import MAX_CAPTURES, Capture, Recording, joined
-from testbed.iq.stream import Marks
+from testbed.iq.stream import KeptMetadata
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 PARTIAL = ".partial"  # ends the name of a folder in which a file's parts wait; see iq.journal
@@ -150,7 +150,7 @@ def _recording(name: str, metadata: dict[str, Any], data: IO[bytes], size: int, 
         notes += (truth_tags.DAMAGED,)
     if truths:
         details["true channel"] = f"stored up to sample {truths[-1].stop:,}"
-    info = replace(info, notes=info.notes + notes + doubt, marks=_marks(name, metadata))
+    info = replace(info, notes=info.notes + notes + doubt, kept=_kept_metadata(name, metadata))
     return Recording(list(map(joined, unbroken)), datatype, info, details, other_types, truths or (), datatype.is_real)
 
 
@@ -160,7 +160,7 @@ def _origin(name: str, metadata: dict[str, Any]) -> int:
     return offset if sigmf.whole_number(metadata["captures"][0], "core:sample_start", name) >= offset else 0
 
 
-def _marks(name: str, metadata: dict[str, Any]) -> Marks:
+def _kept_metadata(name: str, metadata: dict[str, Any]) -> KeptMetadata:
     """Annotations without a proper start are left out, and so are our own, which a replay makes anew."""
 
     def objects(items: object) -> list[dict[str, Any]]:
@@ -179,7 +179,7 @@ def _marks(name: str, metadata: dict[str, Any]) -> Marks:
             if each.get("core:generator") != sigmf.GENERATOR:
                 annotations.append({**each, "core:sample_start": start, **count})
     extensions = objects(metadata["global"].get("core:extensions"))
-    return Marks(
+    return KeptMetadata(
         tuple(dates) if any(date for _, date in dates) else (),
         tuple(sorted(annotations, key=lambda each: each["core:sample_start"])),
         tuple(each for each in extensions if each.get("name") != "testbed"),

@@ -3,7 +3,7 @@
 Kalman filters for several Doppler spreads run through the burst, and decide each symbol softly as they reach it. The
 likeliest one's decisions start an EM: learn the delay profile and the Doppler spread, smooth, and decide again.
 A channel that stands still has fewer unknowns, and if that makes it as likely, the result is that of `em`.
-A receiver leaves a little carrier and clock offset behind, so that result may also turn as a whole.
+A receiver leaves a little carrier and clock offset behind, so that result may also have a phase ramp.
 
 In a deep fade it can slip, and then follows a wrong root on some carriers to the end of the burst. It has no model of
 phase noise, which it takes for a faster channel. On a few distinct paths it stays about 4 dB from the genie.
@@ -34,7 +34,7 @@ LEAST_GAIN = 0.3  # nepers, of such a step
 LEARNING_STEPS = 3  # the later steps keep the profile and the Doppler spread
 UNSEEN_PATHS = 1e-3  # of the channel's power: paths that are in a fade as the burst opens
 MOTION_PENALTY = 3.0  # nepers by which a moving channel must be likelier than a still one
-RAMP_PENALTY = 6.0  # the same for a still channel that turns
+RAMP_PENALTY = 6.0  # the same for a still channel with a phase ramp
 SETTLED = 1e-3  # stop when a step moves the estimate by less than this part of the noise
 MAX_SNR = 1e8  # beyond it the covariances are lost in rounding
 FEWEST_ROWS = 3  # a shorter burst cannot show that its channel moves
@@ -113,32 +113,34 @@ class _Block:
         n_rows = len(self._times)
         if not self._n_cells or not self._least_noise_var:
             return None
-        guide = None
+        tracked = None
         if track := start.track:
-            guide = replace(track, responses=track.responses[:, self._part].astype(complex)).per_row(n_rows)
-        responses, doppler = self._first_pass(start.response[self._part].astype(complex) if guide is None else guide[0])
-        starts = [responses] if guide is None else [responses, guide]
+            tracked = replace(track, responses=track.responses[:, self._part].astype(complex)).per_row(n_rows)
+        responses, doppler = self._first_pass(
+            start.response[self._part].astype(complex) if tracked is None else tracked[0]
+        )
+        starts = [responses] if tracked is None else [responses, tracked]
         best = max((self._iterate(each, doppler, steps) for each in starts), key=lambda fit: fit.evidence)
         held = np.tile(still, (n_rows, 1))
         at_rest = self._iterate(held, 0.0, 1)
-        turning, gain = self._turning(held, at_rest.noise_var)
+        ramped, gain = self._with_ramps(held, at_rest.noise_var)
         if best.evidence > at_rest.evidence + max(gain - RAMP_PENALTY, 0) + MOTION_PENALTY:
             return best
-        return at_rest._replace(responses=turning) if gain > RAMP_PENALTY else None
+        return at_rest._replace(responses=ramped) if gain > RAMP_PENALTY else None
 
-    def _turning(self, held: Complex, noise_var: float) -> tuple[Complex, float]:
+    def _with_ramps(self, held: Complex, noise_var: float) -> tuple[Complex, float]:
         """`held` (n_rows, n_carriers) with ramps of phase and delay, and the log likelihood that those add."""
         measured = np.empty_like(held)
         before = self._measure(held, noise_var, measured)[0]
         times = self._times - np.average(self._times, weights=self._weights)
         weights = self._energies / self._noise_shape * np.abs(held[0]) ** 2
-        # Small turns are linear, so each carrier's rate is a regression on time, and the rates lie on a line.
-        turns = np.divide(measured, held, out=np.zeros_like(held), where=held != 0).imag
-        rates = (self._weights * times) @ turns / max(self._weights @ times**2, 1e-9)
+        # Small phases are linear, so each carrier's rate is a regression on time, and the rates lie on a line.
+        phases_rad = np.divide(measured, held, out=np.zeros_like(held), where=held != 0).imag
+        rates = (self._weights * times) @ phases_rad / max(self._weights @ times**2, 1e-9)
         line = np.c_[np.ones(len(rates)), self._carriers]
         offsets = np.linalg.lstsq(line * np.sqrt(weights)[:, None], rates * np.sqrt(weights))[0]
-        turning = held * np.exp(1j * np.outer(times, line @ offsets))
-        return turning, self._measure(turning, noise_var, measured)[0] - before
+        ramped = held * np.exp(1j * np.outer(times, line @ offsets))
+        return ramped, self._measure(ramped, noise_var, measured)[0] - before
 
     def _first_pass(self, opening: Complex) -> tuple[Complex, float]:
         """The smoothed responses from the likeliest filter's decisions, and its Doppler spread."""
