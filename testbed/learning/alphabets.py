@@ -9,6 +9,7 @@ from testbed.phy.constellations import CONSTELLATIONS, Constellation, nearest_po
 
 LEAST_SHARE = 0.45  # of a symbol's cells; pilots may be the rest
 MOST_CELLS = 4096  # that are fitted
+SIEVE = ((64, 24), (512, 1))  # rounds of the search for a gain: on so many cells, and so many gains go on
 LEAST_RADIUS = 0.012  # leaves room for samples that were rounded to a few digits
 REACH = 0.2  # of the distance between points, within which a cell may belong to one
 
@@ -55,9 +56,12 @@ def _fit_gain(cells: Complex, constellation: Constellation, largest_error: float
     unique = points[(np.angle(points) + 1e-6) % (2 * np.pi) < sector]
     tried = cells[np.argsort(np.abs(cells))[np.linspace(0, len(cells) - 1, 11).astype(int)[1:-1]]]
     gains = np.ravel(tried[:, None] / unique)
-    sample = cells[np.random.default_rng(0).permutation(len(cells))[:512]] / gains[:, None]
-    misses = np.abs(sample - Alphabet(constellation, 1, radius).nearest(sample))
-    alphabet = Alphabet(constellation, gains[np.minimum(misses, radius).sum(axis=1).argmin()], radius)
+    shuffled = cells[np.random.default_rng(0).permutation(len(cells))]
+    for n_cells, n_kept in SIEVE:
+        sample = shuffled[:n_cells] / gains[:, None]
+        misses = np.abs(sample - Alphabet(constellation, 1, radius).nearest(sample))
+        gains = gains[np.argsort(np.minimum(misses, radius).sum(axis=1), kind="stable")[:n_kept]]
+    alphabet = Alphabet(constellation, gains[0], radius)
     for _ in range(3):
         held = cells[alphabet.holds(cells)]
         if not len(held):
