@@ -56,7 +56,7 @@ def test_a_ramp_is_found_and_taken_out(rng):
     assert turned == pytest.approx(channel * np.exp(1j * np.outer(TIMES, rates)), abs=1e-5)
     steady, found = remove_ramp(products_of(turned * SENT.grid, SENT.grid, 1.0), WIFI.carriers, TIMES)
     assert found == pytest.approx(rates, abs=1e-7)
-    assert (steady[0] + 1j * steady[1]).T == pytest.approx(channel * np.abs(SENT.grid) ** 2, abs=1e-3)
+    assert np.transpose(steady[0] + 1j * steady[1]) == pytest.approx(channel * np.abs(SENT.grid) ** 2, abs=1e-3)
 
 
 def test_a_ramp_is_nobodys_error_and_a_wrong_phase_is(rng):
