@@ -10,10 +10,12 @@ from contextlib import contextmanager
 from testbed.common.errors import TestbedError, TestbedWarning, UsageError
 from testbed.link.flags import RxFlags
 
-_KEYWORDS = {*RxFlags.__annotations__, "waveform", "reference", "score_all", "bursts", "seconds", "redraw", "force"}
-_KEYWORDS |= {"channel", "out", "workers", "scheduler", "fresh"}
 _SWITCHES = {"swap_iq", "score_all", "redraw", "force", "fresh"}
-_FLAG = re.compile(r"`[^`]*`|(?P<offered>\b(?:try|with) )?(?<![\w-])--(?P<flag>[a-z-]+)(?: (?P<word>[-\w.,]*\w))?")
+_KEYWORDS = {*RxFlags.__annotations__, "waveform", "reference", "bursts", "seconds"}
+_KEYWORDS |= {*_SWITCHES, "channel", "out", "workers", "scheduler"}
+_FLAG = re.compile(
+    r"`[^`]*`|(?P<offered>\b(?:try|with) )?(?<![\w-])--(?P<flag>[a-z-]+)(?: (?!--)(?P<word>[-\w.,]*\w))?"
+)
 
 
 def with_keywords(text: str) -> str:
@@ -23,11 +25,11 @@ def with_keywords(text: str) -> str:
         name, word, offered = (match["flag"] or "").replace("-", "_"), match["word"], match["offered"] or ""
         if name not in _KEYWORDS:
             return match[0]
-        if word and name not in _SWITCHES and not word.startswith("--"):
+        if word and name not in _SWITCHES:
             is_value = re.search(r"\d|^rows$|^columns$|^wifi", word) or (offered and word not in ("and", "or"))
             if is_value:
                 return f"{offered}{name}={word}" if re.fullmatch(r"-?[\d.]+", word) else f'{offered}{name}="{word}"'
-        return f"{offered}{name}={'True' * (name in _SWITCHES)}{f' {with_keywords(word)}' if word else ''}"
+        return f"{offered}{name}={'True' * (name in _SWITCHES)}{f' {word}' if word else ''}"
 
     return re.sub(r"\bno (\w+)=True", r"\1=False", _FLAG.sub(respelt, text))
 

@@ -17,7 +17,7 @@ from testbed.common.one_line import one_line
 from testbed.common.plurals import counted
 from testbed.estimators.builtin import MODULES
 from testbed.estimators.chain import parse_estimator
-from testbed.estimators.plugins import is_loadable, loaded_plugins
+from testbed.estimators.plugins import has_changed, is_loadable, loaded_plugins
 from testbed.experiments import report
 from testbed.experiments.measuring import measure, workers_for
 from testbed.experiments.plan import Sweep
@@ -110,6 +110,9 @@ def _plan(file: str | Path | None, settings: dict[str, Any], quick: bool) -> Swe
     keys = FILE_KEYS if file is None else PANEL_KEYS
     if unknown := [key for key in settings if key not in keys]:
         raise UsageError(f"unknown keyword '{unknown[0]}'; {suggest(unknown[0], [*keys, 'out', 'workers'])}")
+    if edited := [path for path in loaded_plugins() if has_changed(path)]:
+        # The journal would hold the old code's results under the new file's stamp.
+        raise UsageError(f"plug-in {edited[0]} has changed since it was loaded; restart Python before a sweep")
     plugins = {"plugins": [path for path in loaded_plugins() if path.exists()]}
     if file is None:
         return sweep_of(settings, plugins, quick)

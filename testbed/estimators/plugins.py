@@ -23,9 +23,8 @@ def load_plugin(path: str | Path) -> None:
     """Run a Python file that registers estimators. A second call for the same file does nothing."""
     file = Path(path).expanduser().resolve()
     if file in _files:
-        with suppress(OSError):
-            if file.read_bytes() != _sources[file]:
-                warnings.warn(f"plug-in {path} has changed; restart Python to run the new code", TestbedWarning, 2)
+        if has_changed(file):
+            warnings.warn(f"plug-in {path} has changed; restart Python to run the new code", TestbedWarning, 2)
         return
     try:
         source = file.read_bytes()
@@ -47,6 +46,13 @@ def load_plugin(path: str | Path) -> None:
 def loaded_plugins() -> tuple[Path, ...]:
     """The files that another process must load to have the same estimators."""
     return tuple(_files)
+
+
+def has_changed(file: Path) -> bool:
+    """Whether one of those files was edited after it was loaded."""
+    with suppress(OSError):
+        return file.read_bytes() != _sources[file]
+    return False
 
 
 def is_loadable(function: Callable[..., object]) -> bool:

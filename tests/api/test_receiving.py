@@ -264,6 +264,7 @@ def test_a_mistake_names_its_fix(source, keywords, advice):
     [
         ("with --format ci16_le --shift -2.5M --swap-iq", 'with format="ci16_le" shift="-2.5M" swap_iq=True'),
         ("decode with no --swap-iq (the spectrum)", "decode with swap_iq=False (the spectrum)"),
+        ("--swap-iq --shift 5M", 'swap_iq=True shift="5M"'),
         ("try --variable rx", 'try variable="rx"'),
         ("so --rate and --length are not used.", "so rate= and length= are not used."),
         ("give --iq-channel 1.", "give iq_channel=1."),

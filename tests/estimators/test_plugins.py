@@ -57,6 +57,8 @@ def test_an_edited_plugin_is_not_taken_for_loaded():
     Path("mine.py").write_text(PLUGIN + "# edited")
     with pytest.warns(testbed.TestbedWarning, match="has changed"):
         testbed.load_plugin("mine.py")
+    with pytest.raises(testbed.UsageError, match="has changed"):
+        testbed.sweep(estimators="strong-taps")
 
 
 def test_a_sweep_measures_an_estimator_from_a_cell_again_and_keeps_it_from_workers():
