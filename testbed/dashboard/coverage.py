@@ -7,6 +7,10 @@ from testbed.dashboard.scene import Scene
 def frames_covered(scene: Scene) -> str:
     """It comes in one message with the scores, so it is true of them even while a new filter is on its way."""
     coverage = scene.scoreboard.coverage
+    if not scene.status.estimators:
+        return ""
+    if scene.timeline and scene.timeline.searched < 1:
+        return "Scoring begins once all the frames are found"
     if coverage is None:  # a receiver of the first release
         n_skipped = scene.status.counts.get("unscored", 0)
         return "The whole run" + f", less {counted(n_skipped, 'burst')} skipped at random" * bool(n_skipped)
@@ -16,7 +20,7 @@ def frames_covered(scene: Scene) -> str:
         text = f"Scoring, {min(coverage.progress, 0.99):.0%} done: " + f"{n_passed:,} of " * bool(coverage.filter)
         text += f"the first {frames}"
     else:
-        text = f"{n_passed:,} of the {frames}" if coverage.filter else f"The {frames}"
+        text = f"{n_passed:,} of the {frames}" if coverage.filter or n_passed < n_heard else f"The {frames}"
         text += f" from frame {coverage.first + 1:,} on" if scene.history.live else " of the recording"
     if coverage.n_skipped:
         text += f", less {coverage.n_skipped:,} skipped at random"

@@ -3,6 +3,7 @@
 from PyQt5.QtCore import QPoint, QRect, QSize, Qt
 from PyQt5.QtGui import QColor, QFont, QFontMetrics, QPaintDevice, QPainter
 
+from testbed.dashboard.coverage import frame_on_show
 from testbed.dashboard.panels.panel import Panel, PlotPanel
 from testbed.dashboard.scene import Scene
 from testbed.dashboard.widgets import font_of, small_font
@@ -61,7 +62,9 @@ class Sheet:
 def _notes(panel: Panel, scene: Scene) -> str:
     """What the window says beside the panel. A footnote names the filter itself."""
     notes = [panel.remark.text(), panel.footnote.text()]
-    if scene.frames.filter and not panel.footnote.text():
+    if panel.is_of_one_burst:
+        notes.insert(0, frame_on_show(scene))
+    elif scene.frames.filter and not panel.footnote.text():
         notes.append(f"filter: {scene.frames.filter}")
     return "; ".join(filter(None, notes))
 

@@ -3,10 +3,10 @@
 from pathlib import PurePath
 
 from testbed.common.errors import TestbedError
-from testbed.common.units import format_hz
 from testbed.dashboard.connection import Connection
 from testbed.dashboard.scene import Scene
 from testbed.dashboard.widgets import figure
+from testbed.link.remote.frames import air_rate_bps, rate_in_words
 from testbed.link.remote.messages import Session
 
 COMPILING = "The receiver is compiling its kernels for this machine, which takes half a minute. Later runs skip this."
@@ -72,8 +72,7 @@ def activity(connection: Connection, scene: Scene) -> str:
 
 
 def bit_rate(session: Session, rate_mbps: float) -> str:
-    """On the air. A mode is named after its rate at a bandwidth of 20 MHz."""
-    return format_hz(float(f"{rate_mbps * session.bandwidth_hz / 20:.4g}"), "b/s")
+    return rate_in_words(air_rate_bps(rate_mbps, session.bandwidth_hz))
 
 
 def burst_on_show(scene: Scene) -> str:

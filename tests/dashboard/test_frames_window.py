@@ -4,6 +4,7 @@ import csv
 import re
 import shutil
 import subprocess
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -35,7 +36,7 @@ from testbed.dashboard.scene import Scene
 from testbed.dashboard.theme import DARK
 from testbed.link.remote.controls import Play, SetFilter
 from testbed.link.remote.frames import FrameFilter, FrameList, Range
-from testbed.link.remote.messages import Coverage, Report, Standings
+from testbed.link.remote.messages import Coverage, Report, Standings, Status
 from testbed.link.remote.views import view_of
 from testbed.link.rx_settings import RxSettings
 
@@ -199,7 +200,7 @@ def test_what_cannot_be_read_is_refused(key, text):
 def test_a_live_table_is_newest_first_and_a_click_freezes_on_a_kept_burst(window, bursts, qtbot):
     scene, listed, frames = Scene(), FrameList(most=6), FramesPanel()
     qtbot.addWidget(frames)
-    scene.update(Report("", session=replace(window.scene.session, kind="stream")))
+    scene.update(Report("", session=replace(window.scene.session, kind="stream"), status=Status(("ls",))))
 
     def hear(number, is_drawn=True):
         listed.add(bursts[number], 20e6, 20e6)
@@ -231,10 +232,12 @@ def test_the_scoreboard_is_exported_with_all_that_qualifies_it(window, bursts, t
     window.send(SetFilter(wanted := FrameFilter(sender=ALICE)))
     wait_for_scores(window, wanted)
     scores, standings = panel(window, "scores"), testbed.Scoreboard([bursts[place] for place in (0, 3, 6)])
-    texts = {}
+    scene, texts = copy(window.scene), {}
+    scene.status = replace(scene.status, fault="the file is damaged")
     for suffix in (".csv", ".md", ".tex"):
-        export_panel(scores, window.scene, path := tmp_path / f"scores{suffix}")
+        export_panel(scores, scene, path := tmp_path / f"scores{suffix}")
         texts[suffix] = path.read_text()
+        assert "The file is damaged." in texts[suffix]
     rows = {row["estimator"]: row for row in csv.DictReader(texts[".csv"].splitlines())}
     assert rows.keys() == set(ESTIMATORS) and "cannot hold" in rows["ls-dft:taps=1"]["run_warning"]
     assert (rows["ls"]["simulated"], rows["ls"]["filter"]) == ("1", f"sender {ALICE}")

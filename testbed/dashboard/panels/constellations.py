@@ -153,6 +153,7 @@ def _draw_dots(painter: QPainter, places: Complex, colour: QColor, size: int) ->
 class ConstellationsPanel(PlotPanel):
     key = "constellations"
     title = "Constellations"
+    is_of_one_burst = True
     explanation = (
         "The burst's data, equalised with each estimate, on equal axes of unit mean power. Crosses are the ideal "
         "points. Points off the scale are drawn in red on its edge. A long burst is sampled; the "

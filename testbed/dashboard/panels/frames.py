@@ -17,6 +17,7 @@ from testbed.link.remote.controls import SetFilter
 from testbed.link.remote.frames import FCS, FrameFilter, address_of
 
 ROW_HEIGHT, FIELD_HEIGHT, SCROLL_BAR = 19, 24, 8
+TOO_OLD = "this receiver does not list them; upgrade testbed on its side"
 NOT_KEPT = (
     f"Of a live link the window keeps the last {KEPT_BURSTS} bursts that it drew, whose rows are not grey. "
     "Record the link to look at every one."
@@ -103,7 +104,8 @@ class FramesPanel(Panel):
         n_listed = len(frames.rows)
         text = f"{n_listed:,} frame{'s' * (n_listed != 1)}"
         text = f"the newest {text}" if frames.oldest else text
-        self.remark.setText(f"{len(frames.chosen):,} of {text} pass the filter" if frames.filter else text)
+        text = f"{len(frames.chosen):,} of {text} pass the filter" if frames.filter else text
+        self.remark.setText(TOO_OLD if scene.burst and scene.frame is None else text)
 
     def table(self) -> Table:
         """Every frame that passes the filter, in the table's order."""

@@ -23,6 +23,7 @@ class _Shade(PlotWide):
 class ImpulsePanel(PlotPanel):
     key = "impulse"
     title = "Impulse response"
+    is_of_one_burst = True
     explanation = (
         "Each estimate, tapered with a Hann window and transformed to delay. Delay counts from the receiver's FFT "
         "window, which opens early. Paths within the shaded guard interval do not disturb the next symbol."

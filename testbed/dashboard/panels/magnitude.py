@@ -8,6 +8,7 @@ from testbed.dashboard.scene import Scene
 class MagnitudePanel(PlotPanel):
     key = "magnitude"
     title = "Magnitude"
+    is_of_one_burst = True
     explanation = "Each estimate of the channel over the grey reference, at the level of the received samples."
     columns = "carrier", "magnitude_db"
 

@@ -22,6 +22,7 @@ class Panel(QFrame):
     title: ClassVar[str]
     explanation: ClassVar[str]
     interval_s: ClassVar[float] = 0  # between redraws; figures that change faster cannot be read
+    is_of_one_burst: ClassVar[bool] = False  # the one on show, which an exported picture then names
     asked = pyqtSignal(object)  # a control for the receiver
 
     def __init__(self) -> None:

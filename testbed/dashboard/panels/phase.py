@@ -10,6 +10,7 @@ from testbed.dashboard.scene import Scene
 class PhasePanel(PlotPanel):
     key = "phase"
     title = "Phase"
+    is_of_one_burst = True
     explanation = (
         "The receiver's early FFT window gives all estimates the same steep slope. The reference's mean delay and "
         "phase are therefore taken out of every curve alike; without a reference, those of the first estimate."

@@ -22,6 +22,7 @@ from testbed.dashboard.coverage import frames_covered
 from testbed.dashboard.documents import Document
 from testbed.dashboard.panels.panel import Cell, Panel, Table
 from testbed.dashboard.scene import Scene
+from testbed.dashboard.status_text import sentence
 from testbed.dashboard.widgets import NOTHING, figure, font_of, swatch, tip
 from testbed.link.remote.messages import Result
 from testbed.link.report import basis_of, percent
@@ -200,6 +201,7 @@ class ScoresPanel(Panel):
         self._key, self._descending = "rank", False
         self._pixels = 0  # the size of the type
         self._rows: list[Row] = []
+        self._warnings: list[str] = []  # of the whole run, as on the banner
 
     def sort_by(self, key: str) -> None:
         self._descending = key == self._key and not self._descending
@@ -212,6 +214,8 @@ class ScoresPanel(Panel):
         rows = [Row(text, standings.get(text, Standing()), results.get(text, Result())) for text in texts]
         self._rows = sorted(rows, key=self._sort_key)
         self._say_basis(scene, standings)
+        troubles = scene.session.mismatch if scene.session else "", scene.status.fault, scene.status.diagnosis
+        self._warnings = [sentence(trouble) for trouble in troubles if trouble]
         for place, (key, column) in enumerate(COLUMNS.items()):
             if heading := self.grid.horizontalHeaderItem(place):
                 heading.setText(("▾" if self._descending else "▴") * (key == self._key) + column.heading)
@@ -237,7 +241,7 @@ class ScoresPanel(Panel):
             [text, run.median_nmse_db, *(getattr(burst, key) for key in of_burst), modulation, *asdict(run).values()]
             for text, run, burst in self._rows
         ]
-        return [*names, "covers"], [[*row, self.footnote.text()] for row in rows]
+        return [*names, "covers", "warnings"], [[*row, self.footnote.text(), " ".join(self._warnings)] for row in rows]
 
     def document(self, scene: Scene) -> Document:
         """The whole run, with all that a reader must know who has only this table."""
@@ -259,7 +263,7 @@ class ScoresPanel(Panel):
         for text, run, _ in self._rows:
             notes.append(f"† {text}, on {_share(run.warned_share)} of the bursts: {run.warning}" * bool(run.warning))
             notes.append(f"{text} declined {_share(run.declined_share)} of the bursts: {run.reason}" * bool(run.reason))
-        notes += [f"Warning: {trouble}" for trouble in (session.mismatch, scene.status.fault) if trouble]
+        notes += [f"Warning: {warning}" for warning in self._warnings]
         return Document(f"{caption}.", headings, rows, [f"{note.removesuffix('.')}." for note in notes if note])
 
     def _offer_modulations(self, names: list[str]) -> None:

@@ -18,6 +18,7 @@ QUANTITIES = {"Magnitude": ("dB", "magnitude_db"), "Phase": ("°", "phase_deg"),
 class TracePanel(PlotPanel):
     key = "trace"
     title = "In the burst"
+    is_of_one_burst = True
     explanation = "How tracking and fast-fading estimators follow the channel from a burst's start to its end."
     columns = "time_us", "magnitude_db"
     interval_s = 0.06

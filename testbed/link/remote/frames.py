@@ -198,7 +198,7 @@ class FrameList:
             burst.n_samples,
             round(1e6 * burst.start / sample_rate_hz),
             self.kinds.index(kind),
-            np.nan if is_skipped else _rate_bps(burst.rate_mbps, bandwidth_hz),
+            np.nan if is_skipped else air_rate_bps(burst.rate_mbps, bandwidth_hz),
             -1 if is_skipped else burst.length,
             _sender_bits(burst.sender),
             round(burst.snr_db, 1),
@@ -237,6 +237,6 @@ class FrameList:
 
 
 @lru_cache(256)
-def _rate_bps(rate_mbps: float, bandwidth_hz: float) -> float:
+def air_rate_bps(rate_mbps: float, bandwidth_hz: float) -> float:
     """A mode is named after its rate at a bandwidth of 20 MHz."""
     return float(f"{rate_mbps * bandwidth_hz / 20:.4g}")

@@ -82,6 +82,7 @@ class Replay(Publisher):
             self._list_more()
         elif busy:
             self._scoring.go_on(SEARCH_S)
+            self.fault = self._scoring.fault or self.fault
             if self._scoring.ended or time.monotonic() - self._standings_s > STANDINGS_S:
                 self.post_standings()
         try:

@@ -58,6 +58,7 @@ class ScoringPass(Output):
         self._rx_settings, self._frames = replace(reception.rx_settings, estimators=()), frames
         self._reader: Reception | None = None
         self._heard: deque[Burst] = deque()
+        self.fault: str | None = None  # why it ended early
         self._progress = 0.0 if reception.scorer.chains else 1.0
 
     @property
@@ -79,6 +80,10 @@ class ScoringPass(Output):
                 scores.n_heard += 1
             elif not self._read():
                 n_needed = scores.n_heard
+                self.fault = (
+                    f"The scores end after {n_needed:,} frames, since the recording has changed or gone since it was "
+                    "listed. Open it again."
+                )
         self._progress = scores.n_heard / n_needed if n_needed else 1.0
         if self.ended:
             scores.n_heard = self._frames.n_heard
@@ -101,6 +106,6 @@ class ScoringPass(Output):
                 self._reader.scores_later = True
                 self._reader.add(self)
             self._reader.step()
-        except TestbedError:  # the listing has reported the damage
+        except TestbedError:  # damage beyond the last frame does no harm, and the listing has reported it
             return bool(self._heard)
         return bool(self._heard) or not self._reader.ended

@@ -160,6 +160,17 @@ def test_a_replay_moves_among_the_frames_that_pass_and_its_scores_stay(replay):
     assert set(seen) - {0} == {3, 6} and replay.standings is standings
 
 
+def test_scores_that_end_early_say_so(tmp_path):
+    write_mixed_traffic(path := tmp_path / "mixed.sigmf-meta")
+    with watching(Replay, path) as replay:
+        replay.publisher.apply(Play(playing=False))
+        replay.scores(FrameFilter(kind="none"))
+        path.unlink()
+        assert replay.scores(FrameFilter()).coverage.n_passed == 0
+        replay.until(lambda: replay.status.fault)
+        assert "The scores end after 0 frames" in replay.status.fault
+
+
 def test_live_scores_start_afresh_with_each_change_and_rx_keeps_its_own(path, bursts):
     with watching(Publisher, path) as live:
         publisher = live.publisher
