@@ -228,6 +228,23 @@ def test_a_live_table_is_newest_first_and_a_click_freezes_on_a_kept_burst(window
     assert frames_covered(scene) == "Scoring, 25% done: the first 50 frames"
 
 
+def test_new_frames_do_not_move_a_table_that_was_scrolled(window, bursts, qtbot):
+    scene, listed, frames = Scene(), FrameList(), FramesPanel()
+    qtbot.addWidget(frames)
+    frames.show()
+    scene.update(Report("", session=replace(window.scene.session, kind="stream")))
+    tops = []
+    for scrolled_to in (None, None, 20, None):
+        for _ in range(100):
+            listed.add(bursts[0], 20e6, 20e6)
+        scene.update(Report("", frames=listed.since(0)))
+        frames.draw(scene)
+        if scrolled_to:
+            frames.grid.scrollTo(frames.model.index(scrolled_to, 0), frames.grid.PositionAtTop)
+        tops.append(column(frames, 0)[frames.grid.rowAt(0)])
+    assert tops == ["100", "200", "280", "280"]
+
+
 def test_the_scoreboard_is_exported_with_all_that_qualifies_it(window, bursts, tmp_path):
     window.send(SetFilter(wanted := FrameFilter(sender=ALICE)))
     wait_for_scores(window, wanted)

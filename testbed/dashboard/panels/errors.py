@@ -69,10 +69,10 @@ class _ErrorsPanel(PlotPanel):
             notes.append(_run_basis(scene, quantity) if is_run else _burst_basis(scene, quantity))
         if any(curve.is_bound is not None and curve.is_bound.any() for curve in curves.values()):
             notes.append("arrowheads are upper limits")
+        if any(np.ptp(counts[counts > 0]) for counts in (self._counts(text, quantity) for text in curves)):
+            notes.insert(1, f"not all have every {self.place}")
         if curves and is_run:
             notes += _caveats(scene)
-        if any(np.ptp(counts[counts > 0]) for counts in (self._counts(text, quantity) for text in curves)):
-            notes.append(f"not every burst has every {self.place}")
         self.footnote.setText("; ".join(filter(None, notes)))
 
     def points_of(self, errors: Errors) -> Points:
@@ -157,11 +157,12 @@ def _run_basis(scene: Scene, quantity: str) -> str:
 
 
 def _caveats(scene: Scene) -> Iterator[str]:
-    for text, standing in scene.standings().items():
+    standings = scene.standings()
+    if warned := [text for text, standing in standings.items() if standing.warning]:
+        yield f"Scores warns of {', '.join(warned)}"
+    for text, standing in standings.items():
         if standing.declined_share and standing.declined_share < 1:
             yield f"{text} declined {percent(standing.declined_share)}"
-        if standing.warning:
-            yield f"{text} has a warning"
 
 
 def _burst_basis(scene: Scene, quantity: str) -> str:

@@ -93,9 +93,15 @@ class FramesPanel(Panel):
         if is_new:
             self._session, self.model.sorted_by, self.model.is_descending = scene.session, 0, scene.history.live
         if is_new or scene.status.filter != self._filter:
+            self.grid.scrollToTop()
+            self._followed = None
             self._filter = self._wanted = scene.status.filter
             self._show_filter()
+        top_row = self.grid.rowAt(0)
+        top = int(self.model.order[top_row]) if top_row > 0 else None
         self.model.show(scene)
+        if top is not None and (row := self.model.row_of(top)) not in (None, top_row):
+            self.grid.scrollTo(self.model.index(row or 0, 0), QTableView.PositionAtTop)  # new rows must not move it
         self._share_out_width()
         self._follow(scene)
         for part in (self.grid.viewport(), self.header.viewport()):
