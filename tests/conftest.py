@@ -1,7 +1,6 @@
 import json
 import os
 import re
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -17,6 +16,7 @@ from hypothesis import HealthCheck, settings
 
 from testbed.cli.main import run
 from testbed.common.kernel_cache import COMPILING, STILL_COMPILING
+from testbed.iq.zeromq import free_address
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -43,9 +43,7 @@ def shared():
 @pytest.fixture
 def address():
     """A free port on loopback."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+    return free_address()
 
 
 class Done(NamedTuple):

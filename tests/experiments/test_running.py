@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 from sweep_helpers import SMALL, rows_of, sweep_file
-from virtual_pluto import wait_until
+from waiting import wait_until
 
 import testbed
 from testbed.cli.main import run
@@ -141,7 +141,7 @@ def test_processes_load_a_plugin_and_give_the_same_numbers_through_a_ctrl_c(tmp_
     arguments = ["sweep", gated_study(tmp_path, free=16), "--out", tmp_path / "out"]
     process = start(*arguments, "--workers=2", text=True)
     journal = tmp_path / "out" / "journal.jsonl"
-    wait_until(lambda: journal.exists() and journal.read_bytes().count(b"\n") >= 4, 300)
+    wait_until(lambda: journal.exists() and journal.read_bytes().count(b"\n") >= 4)
     process.send_signal(signal.SIGINT)
     assert "the same command resumes" in process.communicate(timeout=120)[1]
     assert process.returncode == 130
@@ -182,7 +182,7 @@ def test_a_cluster_gives_the_same_numbers_though_a_worker_is_killed(tmp_path, st
     arguments = ["sweep", gated_study(tmp_path, free=5), "--out", tmp_path / "out", "--scheduler", address]
     client = start(*arguments, stdout=None, stderr=None)
     wait_until(
-        lambda: client.poll() is not None or all((tmp_path / f"busy-{worker.pid}").exists() for worker in workers), 300
+        lambda: client.poll() is not None or all((tmp_path / f"busy-{worker.pid}").exists() for worker in workers)
     )
     workers[0].kill()  # in the middle of its second job
     workers[0].wait()
@@ -192,6 +192,7 @@ def test_a_cluster_gives_the_same_numbers_though_a_worker_is_killed(tmp_path, st
 
     sweep = load_sweep(sweep_file(tmp_path, STUDY))
     with pytest.raises(TestbedError, match="lost the Dask scheduler"), open_workers(None, address, print) as cluster:
+        cluster._client._timeout = 0.1  # for so long Dask tries to reconnect
         for _ in cluster.run(sweep.jobs):
             scheduler.kill()
             scheduler.wait()

@@ -1,11 +1,11 @@
 """Driving the real window as a user would, and a small recording to open in it."""
 
 import sys
-import time
 from contextlib import contextmanager
 from dataclasses import replace
 
 import forking
+import waiting
 from PyQt5.QtCore import QEvent, QMimeData, QPoint, Qt, QUrl
 from PyQt5.QtGui import QDragEnterEvent, QDropEvent
 from PyQt5.QtTest import QTest
@@ -21,7 +21,7 @@ from testbed.phy.catalogue import load_waveform
 from testbed.transmitter.transmitter import Transmitter, TxSettings
 
 N_BURSTS = 8
-PATIENCE_S = 600  # a first run compiles kernels, perhaps on a busy machine
+PATIENCE_S = waiting.PATIENCE_S
 
 
 def write_recording(path, n_bursts=N_BURSTS, **changes):
@@ -34,12 +34,7 @@ def write_recording(path, n_bursts=N_BURSTS, **changes):
 
 
 def wait_until(condition):
-    deadline_s = time.monotonic() + PATIENCE_S
-    while not (result := condition()):
-        assert time.monotonic() < deadline_s, "the awaited condition never came true"
-        time.sleep(0.02)
-        QApplication.processEvents()
-    return result
+    return waiting.wait_until(condition, QApplication.processEvents)
 
 
 @contextmanager

@@ -29,8 +29,6 @@ PRELOADED = [
     *(f"testbed.cli.{name}" for name in ("tx", "sweep", "dashboard")),
     *(f"testbed.link.remote.{name}" for name in ("worker", "radio_sender", "simulated_sender")),
     "testbed.experiments.runner",
-    "testbed.learning.learn",
-    "scipy.signal",
 ]
 READ_AT_START = ("PYTHON", "NUMBA", "LANG", "LC_")  # a child that changes such a variable cannot be forked
 SERVER_VARIABLE = "TESTBED_TESTS_FORK_SERVER"

@@ -1,7 +1,6 @@
 """A virtual Pluto on a free loopback port, and what tests of radios share."""
 
 import itertools
-import time
 
 import numpy as np
 
@@ -13,14 +12,6 @@ from testbed.radio.pluto.settings import RadioSettings
 def virtual_pluto(snr_db=30, channel="awgn", **options):
     """Use it in a `with`. `options` are those of Emulator: ppm, radios, seed, description, wide, faults, port."""
     return Emulator(Air(channel=channel, snr_db=snr_db), **options)
-
-
-def wait_until(condition, seconds=300):
-    began = time.monotonic()
-    while not condition():
-        waited = time.monotonic() - began
-        assert waited < seconds, "the awaited condition never came true"
-        time.sleep(0.01 if waited < 0.5 else 0.1)
 
 
 def radio(**changes):

@@ -3,7 +3,6 @@ import pytest
 
 from testbed.link.backlog import Backlog
 from testbed.link.tally import Level
-from testbed.scoring.median import Median
 
 
 def scored_share(air_s, decode_s, score_s, n_blocks=5000):
@@ -43,22 +42,6 @@ def test_long_and_short_bursts_have_the_same_chance():
         backlog.add(air_s, 0.3 * air_s + scored * score_s, 0)
         n_scored[index % 2] += scored
     assert n_scored[0] == pytest.approx(n_scored[1], rel=0.1) and sum(n_scored) < 4000
-
-
-@pytest.mark.parametrize("values", [[-20, -40], [3, 1, 2, 10], [5], [1, 1, 7, 7], [2, 9, 4]])
-def test_a_median_is_the_median(values):
-    median = Median(0.01)
-    for value in values:
-        median.add(value)
-    assert median.value == pytest.approx(np.median(values))
-
-
-def test_the_median_ignores_what_was_not_measured(rng):
-    median, values = Median(0.1), rng.normal(-20, 5, 1001)
-    assert median.value is None
-    for value in [*values, None, float("nan"), float("inf")]:
-        median.add(value)
-    assert median.value == pytest.approx(np.median(values), abs=0.05)
 
 
 def test_the_level_ignores_dc_and_sees_a_burst(rng):

@@ -9,7 +9,7 @@ import zmq
 from dashboard_helpers import write_recording
 from hypothesis import given
 from hypothesis import strategies as st
-from virtual_pluto import wait_until
+from waiting import wait_until
 
 from testbed.common.errors import TestbedError, UsageError
 from testbed.estimators.plugins import loaded_plugins

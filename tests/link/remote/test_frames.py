@@ -7,7 +7,7 @@ from dataclasses import asdict, replace
 import numpy as np
 import pytest
 from mixed_traffic import ALICE, BOB, FRAMES, write_mixed_traffic
-from virtual_pluto import wait_until
+from waiting import wait_until
 
 import testbed
 from testbed.common.errors import UsageError

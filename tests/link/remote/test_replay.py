@@ -4,7 +4,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from virtual_pluto import wait_until
+from waiting import wait_until
 
 from testbed.channel.air import Air
 from testbed.iq.open import open_sink

@@ -8,7 +8,8 @@ from contextlib import ExitStack
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from virtual_pluto import virtual_pluto, wait_until
+from virtual_pluto import virtual_pluto
+from waiting import wait_until
 
 from testbed.radio.emulator.description import load_description
 from testbed.radio.emulator.emulator import MAX_CONNECTIONS

@@ -3,7 +3,8 @@ from types import SimpleNamespace
 from unittest.mock import Mock
 
 import pytest
-from virtual_pluto import virtual_pluto, wait_until
+from virtual_pluto import virtual_pluto
+from waiting import wait_until
 
 
 @pytest.fixture

@@ -7,7 +7,8 @@ import signal
 import numpy as np
 import pytest
 import sigmf
-from virtual_pluto import virtual_pluto, wait_until
+from virtual_pluto import virtual_pluto
+from waiting import wait_until
 
 SNAPSHOT = 1 << 16
 

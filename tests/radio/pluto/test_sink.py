@@ -4,7 +4,8 @@ import threading
 
 import numpy as np
 import pytest
-from virtual_pluto import power_db, radio, setting, take, tone, wait_until, written
+from virtual_pluto import power_db, radio, setting, take, tone, written
+from waiting import wait_until
 
 from testbed.common.errors import TestbedError, UsageError
 from testbed.radio.emulator import attributes

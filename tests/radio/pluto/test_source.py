@@ -2,7 +2,8 @@ import threading
 
 import numpy as np
 import pytest
-from virtual_pluto import peak_hz, power_db, radio, setting, take, tone, virtual_pluto, wait_until, written
+from virtual_pluto import peak_hz, power_db, radio, setting, take, tone, virtual_pluto, written
+from waiting import wait_until
 
 from testbed.common.errors import TestbedError, UsageError
 from testbed.radio.emulator import attributes

@@ -2,13 +2,11 @@
 
 import json
 import resource
-import time
 from pathlib import Path
 
 import numpy as np
 from scipy.io import loadmat
-
-PATIENCE_S = 120
+from waiting import wait_until
 
 
 def test_a_killed_run_is_recovered(command, start):
@@ -17,10 +15,8 @@ def test_a_killed_run_is_recovered(command, start):
     receiver = start("rx - --format cf32_le -e ls --export r.npz --export r.mat --record heard --jsonl lines.jsonl")
     receiver.stdin.write(Path("a.cf32").read_bytes())
     receiver.stdin.flush()
-    lines, deadline_s = Path("lines.jsonl"), time.monotonic() + PATIENCE_S
-    while not lines.exists() or lines.read_text().count("\n") < 5:
-        assert time.monotonic() < deadline_s and receiver.poll() is None
-        time.sleep(0.05)
+    lines = Path("lines.jsonl")
+    wait_until(lambda: receiver.poll() is not None or (lines.exists() and lines.read_text().count("\n") == 5))
     assert "still being written" in command("recover r.npz", status=2).err
     receiver.kill()
     receiver.wait()

@@ -6,14 +6,12 @@ import pty
 import signal
 import subprocess
 import sys
-import time
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
-
-PATIENCE_S = 300  # a first run compiles
+from waiting import PATIENCE_S, wait_until
 
 SLOW_PLUGIN = '''
 import time
@@ -130,10 +128,8 @@ def test_after_sigkill_the_lines_are_whole_and_the_recording_opens(command, star
     receiver = start("rx - --format cf32_le --record heard --jsonl lines.jsonl")
     receiver.stdin.write(Path("a.cf32").read_bytes())
     receiver.stdin.flush()
-    deadline_s = time.monotonic() + PATIENCE_S
-    while Path("lines.jsonl").read_text().count("\n") < 5:  # so nothing waits in a buffer
-        assert time.monotonic() < deadline_s and receiver.poll() is None
-        time.sleep(0.02)
+    wait_until(lambda: receiver.poll() is not None or Path("lines.jsonl").read_text().count("\n") == 5)
+    assert receiver.poll() is None  # so no line waited in a buffer
     receiver.kill()
     receiver.wait()
     lines = [json.loads(line) for line in Path("lines.jsonl").read_text().splitlines()]
