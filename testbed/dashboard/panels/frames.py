@@ -100,6 +100,7 @@ class FramesPanel(Panel):
         top_row = self.grid.rowAt(0)
         top = int(self.model.order[top_row]) if top_row > 0 else None
         self.model.show(scene)
+        self.grid.updateGeometries()  # Qt would give the scroll bar its new range only later
         if top is not None and (row := self.model.row_of(top)) not in (None, top_row):
             self.grid.scrollTo(self.model.index(row or 0, 0), QTableView.PositionAtTop)  # new rows must not move it
         self._share_out_width()
