@@ -147,6 +147,7 @@ class Plot(pg.PlotItem):  # type: ignore[misc]
             self._limits[axis] = low, high
             if not self._zoomed:
                 self.setRange(**{f"{axis}Range": (low, high)}, padding=padding if axis == "y" else 0)
+                self.vb.prepareForPaint()  # left until the painting, this would ask for a second one
 
     def fit_y(self, values: Iterable[Real], depth: float = math.inf) -> None:
         """Make room for these values, down to `depth` below the highest."""

@@ -20,6 +20,7 @@ LAYOUTS_VERSION = zlib.crc32(repr(LAYOUTS).encode()) >> 1
 ENLARGING_KEYS = "123456789"
 GAP = 6  # between docks, as in the style sheet
 SLOW_PANELS_AT_ONCE = 2  # so that their redraws fall into different frames
+DRAWING_S = 0.012  # in one frame; after a change of layout, the other panels follow in the next
 
 
 class Dock(QDockWidget):
@@ -100,10 +101,13 @@ class Workspace(QMainWindow):
     def draw(self, at_once: bool = False) -> None:
         """Redraw the panels on view that are out of date; `at_once` even those that were drawn a moment ago."""
         scene, now_s, n_slow = self._scene, time.monotonic(), 0
+        began_s = time.thread_time()
         if self._is_unsized and self.isVisible():
             self._share_out_room()
         self._raise_trace_for_a_tracker()
         for dock in sorted(self.docks.values(), key=lambda dock: dock.drawn_s):
+            if not at_once and time.thread_time() - began_s > DRAWING_S:
+                break
             panel = dock.panel
             is_due = now_s - dock.drawn_s >= panel.interval_s and not (
                 panel.interval_s and n_slow >= SLOW_PANELS_AT_ONCE
@@ -139,13 +143,10 @@ class Workspace(QMainWindow):
         self._enter(name)
 
     def reset_layout(self) -> None:
-        self._all_panels, self._is_unsized = None, True
+        self._clear()
+        self._is_unsized = True
         across, down = Qt.Orientation.Horizontal, Qt.Orientation.Vertical
         layout = LAYOUTS[self.layout_name]
-        for dock in self.docks.values():
-            dock.setFloating(False)
-            dock.hide()  # first, or a saved arrangement would show it where it was
-            self.removeDockWidget(dock)
         rows = [[self.docks[stack[0].key] for stack in widths] for _, widths in layout.rows]
         for docks in rows:
             self.addDockWidget(Qt.DockWidgetArea.LeftDockWidgetArea, docks[0], down)
@@ -154,11 +155,6 @@ class Workspace(QMainWindow):
             for left, right in pairwise(docks):
                 self.splitDockWidget(left, right, across)
                 right.show()
-        keys = dict(zip(layout.panels, ENLARGING_KEYS, strict=False))
-        for dock in self.docks.values():
-            key = keys.get(type(dock.panel), "")
-            dock.enlarge.setShortcut(key)
-            dock.enlarge.setToolTip(dock.enlarge.text() + f" ({key})" * bool(key))
         for front, *behind in (stack for _, widths in layout.rows for stack in widths):
             for kind in behind:
                 self.tabifyDockWidget(self.docks[front.key], self.docks[kind.key])
@@ -183,9 +179,24 @@ class Workspace(QMainWindow):
 
     def _enter(self, name: str) -> None:
         self.layout_name = name
-        self.reset_layout()
-        self._is_unsized = not self.restoreState(self._arrangements.get(name, QByteArray()), LAYOUTS_VERSION)
+        self._clear()
+        self._is_unsized = False
+        if not self.restoreState(self._arrangements.get(name, QByteArray()), LAYOUTS_VERSION):
+            self.reset_layout()
         self.layout_shown.emit(name)
+
+    def _clear(self) -> None:
+        """Take all panels away, and give those of the layout their keys."""
+        self._all_panels = None
+        keys = dict(zip(LAYOUTS[self.layout_name].panels, ENLARGING_KEYS, strict=False))
+        for dock in self.docks.values():
+            dock.hide()  # first, or a saved arrangement would show it where it was, and the others would fill its room
+        for dock in self.docks.values():
+            dock.setFloating(False)
+            self.removeDockWidget(dock)
+            key = keys.get(type(dock.panel), "")
+            dock.enlarge.setShortcut(key)
+            dock.enlarge.setToolTip(dock.enlarge.text() + f" ({key})" * bool(key))
 
     def _give_a_place(self, dock: Dock) -> None:
         """A panel that the layout lacks, once it is asked for, becomes a tab of the largest one."""

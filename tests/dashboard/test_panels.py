@@ -49,7 +49,7 @@ def test_no_column_and_no_burst_falls_between_two_pixels(n_pixels):
         pixels = pixels_of([picture(column, 9)], edges_s, peak=True)
         strong = pixels.peak_db > -21
         assert pixels.times_s[strong].mean() == pytest.approx((column + 0.5) / 1000, abs=1 / n_pixels)
-        assert np.array_equal(pixels.density_db[:, 9] > -81, strong) and np.array_equal(pixels.gaps, strong)
+        assert np.array_equal(pixels.density[:, 9] > 1e-9, strong) and np.array_equal(pixels.gaps, strong)
     assert covered(edges_s * 1e9, np.array([123_456_789]), np.array([123_456_790])).sum() == 1
 
 

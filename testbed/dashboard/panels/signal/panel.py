@@ -10,7 +10,7 @@ from testbed.common.arrays import Mask, Real
 from testbed.dashboard.line import Curve
 from testbed.dashboard.panels.panel import Cell, PlotPanel, Table
 from testbed.dashboard.panels.signal.cursors import Cursors
-from testbed.dashboard.panels.signal.pixels import Pixels, covered, mean_power_db, pixels_of, runs
+from testbed.dashboard.panels.signal.pixels import Pixels, covered, in_db, mean_power_db, pixels_of, runs
 from testbed.dashboard.panels.signal.plots import MEAN, PEAK, Band, TimePlot, brush, time_text
 from testbed.dashboard.panels.signal.sight import Sight
 from testbed.dashboard.picture import ColourScale, Picture
@@ -92,6 +92,8 @@ class SignalPanel(PlotPanel):
             self._draw_power(scene, overview, self.pixels)
             self._draw_spectrogram(scene, overview, self.pixels)
             self._read_cursors()
+            for plot in self.plots:
+                plot.vb.prepareForPaint()  # left until the painting, this would ask for a second one
         assert self.pixels
         self._mark(scene, overview, self.pixels)
         self.remark.setText(self._caveat(scene, overview, self.pixels))
@@ -107,7 +109,7 @@ class SignalPanel(PlotPanel):
         if pixels is None or overview is None:
             return names, []
         names += (f"{kind}_dbfs_per_hz_at_{hz:.9g}_hz" for hz in _frequencies_hz(overview))
-        levels = np.column_stack([pixels.mean_db, pixels.peak_db, pixels.density_db]).astype(float).round(2)
+        levels = np.column_stack([pixels.mean_db, pixels.peak_db, in_db(pixels.density)]).astype(float).round(2)
         values = np.column_stack([pixels.times_s, pixels.read, levels])
         rows: list[list[Cell]] = values[np.isfinite(pixels.mean_db)].tolist()
         return names, rows
@@ -127,7 +129,7 @@ class SignalPanel(PlotPanel):
         if plot is self.spectrogram:
             frequencies_hz = _frequencies_hz(overview)
             row = int(np.abs(frequencies_hz - y * self._hertz[1]).argmin())
-            density = figure(float(pixels.density_db[place, row]), f"{unit}/Hz")
+            density = figure(float(in_db(pixels.density[place, row])), f"{unit}/Hz")
             lines.append(f"{density} at {self._frequency_text(frequencies_hz[row] / self._hertz[1])}")
         return "\n".join(lines)
 
@@ -198,14 +200,14 @@ class SignalPanel(PlotPanel):
             line.setValue((overview.shift_hz + side * width_hz) / unit_hz)
             line.setVisible(width_hz < 0.99 * rate_hz)
 
-        rows = pixels.density_db.T
-        while len(rows) > max(plot.vb.height(), 16):  # or a tone could fall between two rows of pixels
-            rows = np.maximum(rows[::2], rows[1::2])
-        heard = rows[:, np.isfinite(rows[0])]
+        density = pixels.density
+        while density.shape[1] > max(plot.vb.height(), 16):  # or a tone could fall between two rows of pixels
+            density = np.maximum(density[:, ::2], density[:, 1::2])
+        rows, heard = in_db(density).T, np.flatnonzero(np.isfinite(density[:, 0]))
         self.image.setVisible(bool(heard.size))
         if heard.size:
-            strong_db = float(heard.max())
-            weak_db = max(float(np.percentile(heard[:, :: 1 + heard.shape[1] // 64], 20)), strong_db - DEPTH_DB)
+            strong_db = float(np.fmax.reduce(rows, axis=None))
+            weak_db = max(float(np.percentile(rows[:, heard[:: 1 + len(heard) // 64]], 20)), strong_db - DEPTH_DB)
             low, high = self._levels.fit(weak_db, strong_db)
             self._scale.show_levels(f"Density ({scene.level_unit}/Hz)", low, high)
             self.image.setImage(np.ascontiguousarray(rows), levels=(low, high))

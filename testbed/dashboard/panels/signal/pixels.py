@@ -11,12 +11,12 @@ from testbed.link.remote.signal_picture import N_BINS, SignalPicture, pooled
 
 @dataclass(frozen=True, eq=False)
 class Pixels:
-    """In dB, and NaN where there are no samples."""
+    """NaN where there are no samples."""
 
     edges_s: Real  # (n + 1,)
     mean_db: Real  # (n,)
     peak_db: Real  # (n,)
-    density_db: Real  # (n, N_BINS)
+    density: Real  # (n, N_BINS) per Hz
     read: Real  # (n,) the share of the samples that went into each
     gaps: Mask  # (n,)
 
@@ -53,7 +53,7 @@ def pixels_of(pictures: Iterable[SignalPicture], edges_s: Real, peak: bool) -> P
         else:
             density[inside] = pooled(np.add, picture.mean_density, firsts, stops) / counts[:, None]
         gaps[inside] = picture.gaps.searchsorted(stops) > picture.gaps.searchsorted(firsts)
-    return Pixels(edges_s, _db(means), _db(peaks), _db(density), read, gaps)
+    return Pixels(edges_s, in_db(means), in_db(peaks), density, read, gaps)
 
 
 def mean_power_db(picture: SignalPicture, first_s: float, stop_s: float) -> float | None:
@@ -62,7 +62,7 @@ def mean_power_db(picture: SignalPicture, first_s: float, stop_s: float) -> floa
     within = slice(int(np.ceil(first)), int(stop))
     if first < -0.5 or stop > len(picture.read) + 0.5 or stop - first < 8 or picture.read[within].min() < 1:
         return None
-    mean_db = float(_db(picture.mean_power[within].mean(keepdims=True))[0])
+    mean_db = float(in_db(picture.mean_power[within].mean(keepdims=True))[0])
     return mean_db if np.isfinite(mean_db) else None
 
 
@@ -78,5 +78,5 @@ def runs(mask: Mask) -> Ints:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
-def _db(power: Real) -> Real:
+def in_db(power: Real) -> Real:
     return np.asarray(10 * np.log10(np.maximum(power, 1e-30)))

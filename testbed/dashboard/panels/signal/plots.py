@@ -67,7 +67,7 @@ class _Bands(PlotWide):
         place = painter.worldTransform()
         box = place.mapRect(self.boundingRect())
         painter.setWorldTransform(QTransform())
-        for band in self.bands:
+        for band in (band for band in self.bands if len(band.spans_us)):
             edges, height = band.spans_us * place.m11() + place.dx(), min(band.height, box.height())
             edges = edges[(edges[:, 1] >= box.left()) & (edges[:, 0] <= box.right())].clip(box.left(), box.right())
             for left, right in edges.tolist():
