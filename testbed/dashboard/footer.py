@@ -16,11 +16,10 @@ class Footer(QWidget):
         super().__init__()
         self.burst, self.activity = ShortLabel(role="muted"), ShortLabel(role="muted")
         self.activity.setAlignment(Qt.AlignmentFlag.AlignRight)
-        layout = row(self.burst, self.activity, margins=(6, 0, 6, 0), spacing=20)
-        for place, (label, share) in enumerate(((self.burst, 2), (self.activity, 3))):
+        self._row = row(self.burst, self.activity, margins=(6, 0, 6, 0), spacing=20)
+        for label in (self.burst, self.activity):
             label.setSizePolicy(QSizePolicy.Ignored, QSizePolicy.Fixed)
-            layout.setStretch(place, share)
-        self.setLayout(layout)
+        self.setLayout(self._row)
         self._mention, self._mentioned_s, self._drawn_s = "", -MENTION_S, 0.0
 
     def mention(self, text: str) -> None:
@@ -34,5 +33,6 @@ class Footer(QWidget):
         self._drawn_s = now_s
         self.burst.setText(burst)
         self.activity.setText(self._mention if now_s - self._mentioned_s < MENTION_S else activity)
-        self.activity.setVisible(bool(self.activity.text()))  # which leaves the whole line to the burst
+        for place, label in enumerate((self.burst, self.activity)):  # so that neither is cut while the other has room
+            self._row.setStretch(place, 1 + len(label.text()))
         self.activity.setToolTip(tip(self.activity.text()))

@@ -48,7 +48,7 @@ class Header(QWidget):
         self.frequency.returnPressed.connect(lambda: self._tune(self.frequency))
         self.gain.returnPressed.connect(lambda: self._tune(self.gain))
         self._radio = QWidget()
-        self._radio.setLayout(row(Label("Frequency", "muted"), self.frequency, Label("Gain", "muted"), self.gain))
+        self._radio.setLayout(row(self.frequency, Label("Gain", "muted"), self.gain))
         self._radio.setSizePolicy(QSizePolicy.Fixed, QSizePolicy.Fixed)
         menus.setSizePolicy(QSizePolicy.Fixed, QSizePolicy.Fixed)
         layouts = QWidget()

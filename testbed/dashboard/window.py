@@ -17,6 +17,7 @@ from testbed.dashboard.demo_scenes import DemoScene
 from testbed.dashboard.footer import Footer
 from testbed.dashboard.habits import Habits, as_it_runs
 from testbed.dashboard.header import Header
+from testbed.dashboard.history import History
 from testbed.dashboard.legend import Legend
 from testbed.dashboard.on_air import OnAir
 from testbed.dashboard.pages import Waiting, Welcome
@@ -55,6 +56,7 @@ class Window(QMainWindow):
         self._imposed: tuple[str, ...] = ()
         self._shown: object = None
         self._n_changes = 0
+        self._is_new_scene = False  # whose bursts have yet to come
 
         self.commands = actions = Actions(self)
         self.workspace = Workspace(self.scene)
@@ -105,6 +107,7 @@ class Window(QMainWindow):
 
     def simulate(self, scene: DemoScene, use_truth: bool = True) -> None:
         """Set the simulated link to this scene, starting both its ends if they do not run yet."""
+        is_other = self.steering.simulator is not None and self.steering.simulator.simulation != scene.simulation
         address = self.steering.start(scene)
         if scene.text and self.workspace.layout_name != "compare":  # whose panels the text speaks of
             self.workspace.show_layout("compare")
@@ -113,6 +116,7 @@ class Window(QMainWindow):
         is_up = connection and connection.name == address and connection.state in ("running", "busy")
         if is_up and self._rx_settings().waveform is None and self._rx_settings().equaliser is None:
             self.send(SetEstimators(scene.estimators))
+            self._is_new_scene = is_other
         else:
             self.listen(RxSettings(address, estimators=scene.estimators, use_truth=use_truth))
 
@@ -255,8 +259,12 @@ class Window(QMainWindow):
 
     def _take(self, report: Report) -> None:
         scene, recording = self.scene, self.scene.status.recording
+        if self._is_new_scene and scene.session and report.status and report.status.n_changes != scene.status.n_changes:
+            # Steering leaves its step in the plots over time, but another scene starts on empty ones.
+            self._is_new_scene, scene.history = False, History(scene.session.carriers, live=True)
         scene.update(report)
         if report.session:
+            self._is_new_scene = False
             self.banner.clear()
             self.legend.forget_wishes()
             self.workspace.reset_axes()

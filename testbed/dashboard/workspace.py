@@ -84,6 +84,7 @@ class Workspace(QMainWindow):
         self.layout_name = next(iter(LAYOUTS))
         self._arrangements: dict[str, QByteArray] = {}  # of each layout, as the user left it
         self._all_panels: QByteArray | None = None  # the arrangement to go back to, while one panel is enlarged
+        self._rows: dict[Dock, int] = {}  # the first panel of each row, and the height of that row with its gap
         self._known: set[str] = set()  # the running estimators that have given an estimate
         self._is_unsized = True
         for dock in self.docks.values():
@@ -104,6 +105,8 @@ class Workspace(QMainWindow):
         began_s = time.thread_time()
         if self._is_unsized and self.isVisible():
             self._share_out_room()
+        elif self.isVisible():
+            self._keep_proportions()
         self._raise_trace_for_a_tracker()
         for dock in sorted(self.docks.values(), key=lambda dock: dock.drawn_s):
             if not at_once and time.thread_time() - began_s > DRAWING_S:
@@ -187,7 +190,7 @@ class Workspace(QMainWindow):
 
     def _clear(self) -> None:
         """Take all panels away, and give those of the layout their keys."""
-        self._all_panels = None
+        self._all_panels, self._rows = None, {}
         keys = dict(zip(LAYOUTS[self.layout_name].panels, ENLARGING_KEYS, strict=False))
         for dock in self.docks.values():
             dock.hide()  # first, or a saved arrangement would show it where it was, and the others would fill its room
@@ -222,6 +225,19 @@ class Workspace(QMainWindow):
         self.resizeDocks([docks[0] for docks in fronts], heights, Qt.Orientation.Vertical)
         for docks, (_, widths) in zip(fronts, rows, strict=True):
             self.resizeDocks(docks, _pixels(self.width(), list(widths.values())), Qt.Orientation.Horizontal)
+
+    def _keep_proportions(self) -> None:
+        """Qt gives new room to all rows alike but takes it back from the tallest, so each banner would shift them."""
+        on_view = (dock for dock in self.docks.values() if dock.is_on_view and not dock.isFloating())
+        firsts = sorted((dock for dock in on_view if dock.x() == 0), key=Dock.y)
+        bottom = self.height() + GAP
+        if firsts and firsts == list(self._rows) and sum(self._rows.values()) != bottom:
+            heights = _pixels(self.height(), list(self._rows.values()))
+            self.resizeDocks(firsts, heights, Qt.Orientation.Vertical)
+            self._rows = {dock: height + GAP for dock, height in zip(firsts, heights, strict=True)}
+        elif firsts and firsts[0].y() == 0:
+            edges = pairwise([*map(Dock.y, firsts), bottom])
+            self._rows = {dock: below - top for dock, (top, below) in zip(firsts, edges, strict=True)}
 
     def _enlarge(self, chosen: Dock) -> None:
         if self._all_panels is not None and chosen.isVisible():

@@ -14,6 +14,7 @@ from PyQt5.QtWidgets import QTextBrowser
 from virtual_pluto import setting, virtual_pluto
 
 from testbed.dashboard import demo_scenes
+from testbed.dashboard.panels.scores import COLUMNS
 from testbed.dashboard.steering import Steering
 from testbed.dashboard.widgets import figure
 from testbed.iq.zeromq import free_address
@@ -98,7 +99,16 @@ def check_against_the_receiver(window):
     for text, result in shown.results.items():
         score = own.scores[text]
         assert (result.nmse_db, result.evm_db) == pytest.approx((score.nmse_db, score.evm_db), abs=0.1)
+        caption = panel(window, "constellations").squares[text].caption
+        assert number_in(caption.split()[1]) == pytest.approx(score.weighted_evm_db, abs=0.15)
+        grid = panel(window, "scores").grid
+        (row,) = (row for row in range(grid.rowCount()) if grid.item(row, 0).text() == text)
+        assert number_in(grid.item(row, list(COLUMNS).index("nmse")).text()) == pytest.approx(score.nmse_db, abs=0.15)
     window.commands.freeze.trigger()
+
+
+def number_in(text):
+    return float(text.replace("−", "-").lstrip("<≤≈ "))
 
 
 def check_the_live_signal(window):
@@ -142,6 +152,10 @@ def test_a_lesson_on_blind_estimation_and_zero_padding(window):
     wait_for_link(window, "null on carrier 10")
     truth = panel(window, "magnitude").plots[0].drawn["reference"]
     assert truth.x[truth.y.argmin()] == 10
+    rows = scene.history.channel_db[np.isfinite(scene.history.channel_db).any(axis=1)]
+    assert set(truth.x[rows.argmin(axis=1)]) == {10}  # the scene before has left the plots over time
+    phases = panel(window, "phase").plots[0].drawn
+    assert np.abs(phases["ls-dft"].y - phases["reference"].y)[truth.x != 10].max() < 20
     assert all("plain" in cell.caption for cell in panel(window, "constellations").squares.values())
     steer(window.steering, "waveform", "wifi-zp")
     steer(window.steering, "equaliser", "mmse")

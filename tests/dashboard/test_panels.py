@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from dashboard_helpers import wait_until
-from PyQt5.QtWidgets import QTabBar
+from PyQt5.QtWidgets import QApplication, QTabBar
 
 from testbed.dashboard.application import start_qt
 from testbed.dashboard.layouts import LAYOUTS
@@ -88,7 +88,7 @@ def test_points_off_the_scale_are_marked_at_its_edge(qtbot):
         square.beyond / REACH == pytest.approx([1 + 0.5j, -1j, 1 + 1j]) and "15% of the points" in panel.remark.text()
     )
     box, image = square.mapRectToScene(square.square()), panel.view.viewport().grab().toImage()
-    assert image.pixelColor(round(box.center().x()), round(box.bottom()) + 3).name() == DARK.alarm
+    assert image.pixelColor(round(box.center().x()), round(box.bottom()) - 2).name() == DARK.alarm
 
 
 @pytest.mark.parametrize("size", [(340, 150), (415, 200), (1354, 600)])
@@ -111,3 +111,20 @@ def test_each_layout_shows_its_own_panels_in_a_small_window(window):
         wait_until(lambda fronts=fronts: {key for key, dock in workspace.docks.items() if dock.is_on_view} == fronts)
         assert (window.width(), window.height()) == (1366, 768)
         assert all(bar.count() > 1 or bar.visibleRegion().isEmpty() for bar in workspace.findChildren(QTabBar))
+
+
+def test_a_banner_that_comes_and_goes_leaves_the_panels_their_sizes(window):
+    window.scene.update(Report("", session=SESSION))
+    window.pages.setCurrentWidget(window.plots)
+    window.workspace.show_layout("signal")
+    heights = []
+    for text in ("", *["Trouble\n" * 8, ""] * 4):
+        window.pages.setCurrentWidget(window.waiting)  # as between two sources
+        window.banner.complain(text)
+        QApplication.processEvents()
+        window.pages.setCurrentWidget(window.plots)
+        for _ in range(3):
+            window.workspace.draw()
+            QApplication.processEvents()
+        heights.append([dock.height() for dock in window.workspace.docks.values() if dock.is_on_view])
+    assert heights[1] != heights[0] and heights[-1] == pytest.approx(heights[0], abs=6)

@@ -93,3 +93,6 @@ def test_a_walking_user():
 def test_a_channel_longer_than_the_guard():
     long, short = evm(scenes.LONG_CHANNEL), evm(scenes.LONG_CHANNEL, channel="hiperlan2-a")
     assert all(long[text] > -28 and short[text] < long[text] - 10 for text in long)
+    assert max(burst.snr_db for burst in bursts_of(scenes.LONG_CHANNEL)) < scenes.LONG_CHANNEL.simulation.snr_db - 10
+    profile = SimulatedTransmitter(scenes.LONG_CHANNEL.simulation).air.air.profile
+    assert np.ptp(profile.delays_s(20e6)) == pytest.approx(1.76e-6)

@@ -153,7 +153,7 @@ def test_finding_out_what_a_recording_holds(window, tmp_path):
     type_into(frames.fields["rate_bps"], "24 Mb/s", enter=True)
     wait_until(lambda: scene.frames.filter and scene.scoreboard.is_complete and scene.standings()["ls"].bursts == 2)
     assert panel(window, "signal").sight.burst_at(150e-6, 0) is None and signal.sight.burst_at(1050e-6, 0) == 3
-    assert [len(band.spans_us) for band in signal.power.marks.bands] == [0, 0, 3, 0, 2, 0]
+    assert [len(band.spans_us) for band in signal.power.marks.bands] == [0, 0, 3, 0, 2, 0, 0]
     scoreboard = Scoreboard()
     for burst in (bursts[1], bursts[3]):
         scoreboard.add(burst)

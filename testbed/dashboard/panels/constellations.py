@@ -45,7 +45,7 @@ class _Symbols(pg.GraphicsObject):  # type: ignore[misc]
         middles = np.round(centre + unit * np.nan_to_num(frame.ideal).conj()).astype(complex)[:, None]
         painter.setPen(QPen(QColor(frame.theme.text), 1))
         draw_segments(painter, (middles + arm * np.array([-1, 1, -1j, 1j])).view(float).reshape(-1, 4))
-        _draw_dots(painter, centre + (unit + 3 / REACH) * frame.beyond.conj(), QColor(frame.theme.alarm), 3)
+        _draw_dots(painter, centre + (unit - 2 / REACH) * frame.beyond.conj(), QColor(frame.theme.alarm), 3)
 
 
 def split_at_edge(symbols: Complex) -> tuple[Complex, Complex]:

@@ -1,10 +1,13 @@
 import numpy as np
 
+from testbed.common.arrays import Complex, Ints, Real
 from testbed.dashboard.curves import common_rotation
 from testbed.dashboard.line import over_carriers
 from testbed.dashboard.panels.panel import PlotPanel
 from testbed.dashboard.plot import Plot
 from testbed.dashboard.scene import Scene
+
+WRAP_DEG = 190  # not 180, where the far side of a null lies, and would flicker between top and bottom
 
 
 class PhasePanel(PlotPanel):
@@ -26,10 +29,18 @@ class PhasePanel(PlotPanel):
         if scene.session is None:
             return
         plot, carriers, responses = self.plots[0], scene.carriers(scene.session), scene.responses()
-        rotation = common_rotation(carriers, next(iter(responses.values()))) if responses else 1
-        phases = {name: np.degrees(np.angle(values * rotation)) for name, values in responses.items()}
+        phases = _phases(carriers, responses) if responses else {}
         plot.span_carriers(scene.session)
-        reach = min(max((np.abs(phase).max() for phase in list(phases.values())[:1]), default=0) + 15, 179)
+        reach = min(max((np.abs(phase).max() for phase in list(phases.values())[:1]), default=0) + 15, 209)
         plot.fit_y([np.array([-reach, reach])])
         plot.show_curves(scene, {name: over_carriers(carriers, phase, wrap=180) for name, phase in phases.items()})
         self.say("" if responses else scene.why_empty())
+
+
+def _phases(carriers: Ints, responses: dict[str, Complex]) -> dict[str, Real]:
+    """In degrees, each within half a turn of the first, so that all curves wrap on the same carriers."""
+    first = next(iter(responses.values()))
+    rotation = common_rotation(carriers, first)
+    phases = {name: np.degrees(np.angle(values * rotation)) for name, values in responses.items()}
+    lead = (next(iter(phases.values())) - WRAP_DEG) % 360 + WRAP_DEG - 360
+    return {name: lead + (phase - lead + 180) % 360 - 180 for name, phase in phases.items()}

@@ -117,8 +117,8 @@ class Spectrogram:
         windows = (edges[:-1] - (N_BINS - self._hop) // 2).clip(0, max(self._n_samples - N_BINS, 0))
         start = int(windows[0])
         samples = self._read(start, min(int(windows[-1]) + N_BINS, self._n_samples) - start)
-        if len(samples) < N_BINS:
-            samples = np.pad(samples, (0, N_BINS - len(samples)))
+        if len(samples) < N_BINS:  # so short a file has no spectrum
+            samples = np.pad(samples, (0, N_BINS - len(samples)), constant_values=np.nan)
 
         values = np.empty((len(frames), 1 + N_BINS), np.float32)
         power = np.abs(samples[: edges[-1] - start]) ** 2

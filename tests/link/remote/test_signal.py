@@ -73,7 +73,8 @@ def test_white_noise_has_its_power_over_the_sample_rate_as_its_density():
 
 @pytest.mark.parametrize("n_samples", [1, 5, 255])
 def test_a_file_shorter_than_a_window_still_has_its_power(n_samples):
-    assert picture_of(tone(n_samples, 0, 2)).mean_power == pytest.approx([4] * n_samples)
+    picture = picture_of(tone(n_samples, 0, 2))
+    assert picture.mean_power == pytest.approx([4] * n_samples) and np.isnan(picture.mean_density).all()
 
 
 def test_a_pulse_has_its_time_and_a_zoom_finds_its_very_samples():

@@ -234,6 +234,10 @@ class SignalPanel(PlotPanel):
                     (passes & is_bad, brush(theme.alarm)),
                 )
             ]
+            if len(rows) < len(edges) / 4:  # a notch parts bursts that follow on without a pause
+                joined = starts[1:][starts[1:] - stops[:-1] < 2 * (edges[1] - edges[0])]
+                notches_us = self._x(np.column_stack([joined, joined]) / overview.source_rate_hz)
+                bars.append(Band(notches_us, brush(theme.panel), MARK_HEIGHT))
             sampled = Band(spans_us(pixels.read < 1), brush(theme.warning, 150, Qt.BrushStyle.BDiagPattern))
             gaps = Band(spans_us(pixels.gaps), brush(theme.warning))
             self.power.mark(self.power.marks, sampled, gaps, *bars)
@@ -277,11 +281,11 @@ class SignalPanel(PlotPanel):
 
     def _show_cursors(self, visible: bool) -> None:
         """On the edges of the selected burst if that is plain to see, and otherwise in the middle."""
-        (left, right), (bottom, top) = self.spectrogram.vb.viewRange()
+        (left, right), (_, top) = self.spectrogram.vb.viewRange()
         first, last = self._x(np.array(self.sight.burst_span_s(self._scene) or (math.nan, math.nan))).tolist()
         if not (left <= first and last <= right and last - first > 20 * self._pixel_us()):
             first, last = (2 * left + right) / 3, (left + 2 * right) / 3
-        self.cursors.place((first, last), (-(top - bottom) / 4, (top - bottom) / 4))
+        self.cursors.place((first, last), (-top / 2, top / 2))
         self.cursors.set_visible(visible)
         self.readout.setVisible(visible)
         self._read_cursors()
