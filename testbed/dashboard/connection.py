@@ -67,7 +67,10 @@ class Connection:
         if reports:
             self._heard_s, self._has_reported = time.monotonic(), True
         for report in reports:
-            if report.reply and (answered := self._pending.pop(report.reply.number, None)):
+            # A receiver too old to read a control cannot read its number either, but it answers in order.
+            if report.reply and (
+                answered := self._pending.pop(report.reply.number or min(self._pending, default=0), None)
+            ):
                 answered(report.reply.error)
         while self._pending and not self._client.connected:
             self._pending.popitem()[1]("the receiver went away before it answered")

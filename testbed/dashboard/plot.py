@@ -93,6 +93,7 @@ class Axis(pg.AxisItem):  # type: ignore[misc]
 class Plot(pg.PlotItem):  # type: ignore[misc]
     """The wheel zooms and dragging pans; the axes then stay as the user left them, until a double click."""
 
+    least_axis_width = AXIS_WIDTH
     shows_a_burst = True  # and so is dimmed once that is out of date
 
     def __init__(self, x_label: str, y_label: str, y_step: float = 5, x_axis: Axis | None = None) -> None:
@@ -101,7 +102,7 @@ class Plot(pg.PlotItem):  # type: ignore[misc]
         self.disableAutoRange()
         self.name_axis("x", x_label)
         self.name_axis("y", y_label)
-        self.getAxis("left").setWidth(AXIS_WIDTH)
+        self.getAxis("left").setWidth(self.least_axis_width)
         for side in ("left", "bottom"):
             self.getAxis(side).setGrid(255)
             self.getAxis(side).setZValue(-1000)
@@ -211,7 +212,7 @@ class Plot(pg.PlotItem):  # type: ignore[misc]
         ((step, _),) = axis.tickSpacing(low, high, self.vb.height())
         ticks = [step * count for count in range(math.ceil(low / step), math.floor(high / step) + 1)]
         widths = map(QFontMetrics(small_font()).horizontalAdvance, axis.tickStrings(ticks, 1, step))
-        if (width := max(AXIS_WIDTH, max(widths, default=0) + 22)) != axis.fixedWidth:
+        if (width := max(self.least_axis_width, max(widths, default=0) + 22)) != axis.fixedWidth:
             axis.setWidth(width)
 
     def _note_zoom(self) -> None:

@@ -88,6 +88,7 @@ class Workspace(QMainWindow):
         self._known: set[str] = set()  # the running estimators that have given an estimate
         self._is_unsized = True
         for dock in self.docks.values():
+            dock.setParent(self)  # also one that this layout lacks, or a saved arrangement would not find it
             dock.enlarge.triggered.connect(lambda _, dock=dock: self._enlarge(dock))
             self.addAction(dock.enlarge)
             if toggle := dock.toggleViewAction():

@@ -114,15 +114,20 @@ def number_in(text):
 def check_the_live_signal(window):
     """Bursts are marked where the power is high, and a frozen picture can be zoomed while the link runs on."""
     scene, signal = window.scene, panel(window, "signal")
-    wait_until(lambda: signal.pixels and signal.sight.burst_at(signal.pixels.times_s[-100], 1e-3) is not None)
+
+    def inner_rows():
+        first_s, stop_s = signal.sight.span_s
+        return signal.sight.frames.rows[signal.sight.rows_between(20e6 * first_s, 20e6 * stop_s)][2:-2]
+
+    wait_until(lambda: signal.sight.overview and len(inner_rows()))
     window.commands.freeze.trigger()
     wait_until(lambda: "held" in signal.remark.text())
-    held, frames = signal.sight.overview, signal.sight.frames
-    row = frames.rows[signal.sight.burst_at(signal.pixels.times_s[-100], 1e-3) - frames.oldest - 1]
+    held, row = signal.sight.overview, inner_rows()[-1]
     first_s, stop_s = row["start"] / 20e6, (row["start"] + row["n_samples"]) / 20e6
-    wait_until(lambda: scene.overview is not held)
+    heard = scene.status.counts["fcs_ok"]
+    wait_until(lambda: scene.status.counts["fcs_ok"] > heard + 4)
     signal.sight.zoom(first_s - 1e-4, stop_s + 1e-4)
-    wait_until(lambda: signal.sight.pictures[-1].column_s < held.column_s / 4)
+    wait_until(lambda: signal.sight.pictures[-1].column_s < held.column_s / 4 and not signal.stale)
     pixels = panel(window, "signal").pixels
     loud_s = pixels.times_s[pixels.mean_db > np.median(pixels.mean_db) - 8]
     assert signal.sight.overview is held and loud_s[[0, -1]] == pytest.approx([first_s, stop_s], abs=3e-6)

@@ -80,6 +80,7 @@ def test_finding_out_what_a_recording_holds(window, tmp_path):
     signal = panel(window, "signal")
     wait_until(lambda: signal.remark.text() == "all samples read")
     assert not scene.n_listed and signal.spectrogram.getAxis("bottom").labelText == "Time in the file (ms)"
+    assert signal.power.vb.sceneBoundingRect().left() == signal.spectrogram.vb.sceneBoundingRect().left()
     assert [line.value() for line in signal.band] == [-10, 10]  # so the receiver listens beside the signal
 
     # The tone lies where the axis says, in the picture itself, and the pointer reads off its density.

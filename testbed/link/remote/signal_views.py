@@ -7,6 +7,7 @@ import math
 import time
 from collections import deque
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate
 
 import numpy as np
@@ -114,7 +115,7 @@ class StreamSignal:
             for blocks in filter(None, (self._held, *self._shown)):
                 if stop - 1 <= self._stop_of(blocks[-1]) <= first + 1 + LIVE_SAMPLES:
                     self._held = blocks
-                    self._post("detail", blocks, first, stop)
+                    self._server.post("detail", partial(self._picture, blocks, first, stop))
                     break
 
     def go_on(self) -> None:
@@ -124,13 +125,14 @@ class StreamSignal:
             return
         blocks, self._next, self._posted_s = self._next, tuple(self._blocks), now_s
         if blocks and not (self._shown and self._shown[-1][-1] is blocks[-1]):
-            stop = self._stop_of(blocks[-1])
-            skips = bool(self._shown) and self._stop_of(self._shown[-1][-1]) < stop - LIVE_SAMPLES
-            self._shown.append(blocks)
-            self._post("overview", blocks, stop - LIVE_SAMPLES, stop, skips)
+            self._server.post("overview", partial(self._overview, blocks))
 
-    def _post(self, part: Part, blocks: tuple[Block, ...], first: int, stop: int, skips: bool = False) -> None:
-        self._server.post(part, lambda: replace(self._picture(blocks, first, stop), skips=skips))
+    def _overview(self, blocks: tuple[Block, ...]) -> SignalPicture:
+        """Made only once a window takes it."""
+        stop = self._stop_of(blocks[-1])
+        skips = bool(self._shown) and self._stop_of(self._shown[-1][-1]) < stop - LIVE_SAMPLES
+        self._shown.append(blocks)
+        return replace(self._picture(blocks, stop - LIVE_SAMPLES, stop), skips=skips)
 
     def _picture(self, blocks: tuple[Block, ...], first: int, stop: int) -> SignalPicture:
         origin = self._stop_of(blocks[-1]) - LIVE_SAMPLES

@@ -3,11 +3,12 @@ import math
 import numpy as np
 import pyqtgraph as pg
 from PyQt5.QtCore import Qt, QTimer
-from PyQt5.QtGui import QPen
-from PyQt5.QtWidgets import QAction, QComboBox
+from PyQt5.QtGui import QCursor, QPen
+from PyQt5.QtWidgets import QAction, QComboBox, QToolTip
 
 from testbed.common.arrays import Mask, Real
 from testbed.dashboard.line import Curve
+from testbed.dashboard.panels.frames import NOT_KEPT
 from testbed.dashboard.panels.panel import Cell, PlotPanel, Table
 from testbed.dashboard.panels.signal.cursors import Cursors
 from testbed.dashboard.panels.signal.pixels import Pixels, covered, in_db, mean_power_db, pixels_of, runs
@@ -272,8 +273,10 @@ class SignalPanel(PlotPanel):
 
     def _select(self, x: float) -> None:
         number = self.sight.burst_at(self._time_s(x), CLICK_PIXELS * self._pixel_us() / 1e6)
-        if number is not None:
+        if number is not None and self._scene.can_show(number):
             self.show_frame(self._scene, number)
+        elif number is not None:
+            QToolTip.showText(QCursor.pos(), tip(NOT_KEPT), self)
 
     def _choose_density(self) -> None:
         self._levels.reset()

@@ -77,6 +77,7 @@ class _Bands(PlotWide):
 class TimePlot(Plot):
     """Only time is zoomed, and its panel keeps the span."""
 
+    least_axis_width = 58  # enough for any figure, so that plots above each other line up
     shows_a_burst = False
     moved = pyqtSignal(float, float)
     clicked = pyqtSignal(float)
