@@ -54,7 +54,7 @@ def check_recording(setup: Setup) -> list[str]:
 
 def replay(job: Job) -> Outcome:
     assert job.setup.rx_settings
-    with Reception(job.setup.rx_settings, lambda _: None) as reception:
+    with _open(job.setup.rx_settings) as reception:
         outcome, tally = Outcome(simulated=reception.source.info.simulated), Tally()
         reception.add(tally)
         n_taken = n_heard = 0
@@ -74,6 +74,12 @@ def replay(job: Job) -> Outcome:
         return outcome
 
 
+def _open(rx_settings: RxSettings) -> Reception:
+    reception = Reception(rx_settings, lambda _: None)
+    reception.scores_later = True
+    return reception
+
+
 def _bursts(reception: Reception) -> Iterator[Burst]:
     while not reception.ended:
         yield from reception.step()
@@ -81,7 +87,7 @@ def _bursts(reception: Reception) -> Iterator[Burst]:
 
 def _missed_before(rx_settings: RxSettings, n_bursts: int) -> int:
     """How many bursts of the test pattern are missing among the first so many that are received."""
-    with Reception(rx_settings, lambda _: None) as reception:
+    with _open(rx_settings) as reception:
         reception.receiver.most_bursts = n_bursts
         reception.run()
         return reception.counts.missed

@@ -5,6 +5,7 @@ import pytest
 from sweep_helpers import interval, measure, rows_of, sweep_file, value
 from virtual_pluto import setting, virtual_pluto
 
+import testbed
 from testbed.cli.main import run
 from testbed.common.errors import UsageError
 from testbed.experiments.report import warnings
@@ -147,3 +148,10 @@ def test_the_first_trials_of_a_recording_count_the_bursts_that_were_lost_among_t
         results = measure(tmp_path, 'estimators = "ls"\nrecordings = "a.npy"', trials=trials)
         found = interval(results, "ls", "fer")
         assert (found.bursts, found.value) == (n_sent, n_lost / n_sent)
+
+
+def test_a_faint_tone_is_removed_from_a_recording_as_rx_removes_it(tmp_path, command):
+    command("tx --to a.sigmf-meta --bursts 6 --rate 12 --length 300 --snr 35 --tone -34")
+    board = testbed.Scoreboard(testbed.receive("a.sigmf-meta", estimators=["lmmse+em"]))
+    results = measure(tmp_path, 'estimators = "lmmse+em"\nrecordings = "a.sigmf-meta"')
+    assert value(results, "lmmse+em") == pytest.approx(board["lmmse+em"].nmse_db, abs=0.01)
