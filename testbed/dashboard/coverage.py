@@ -1,6 +1,5 @@
 """Which bursts the scores are of, in words. Every figure that sums up several bursts is shown with these."""
 
-from testbed.common.plurals import counted
 from testbed.dashboard.scene import Scene
 
 
@@ -11,9 +10,8 @@ def frames_covered(scene: Scene) -> str:
         return ""
     if scene.timeline and scene.timeline.searched < 1:
         return "Scoring begins once all the frames are found"
-    if coverage is None:  # a receiver of the first release
-        n_skipped = scene.status.counts.get("unscored", 0)
-        return "The whole run" + f", less {counted(n_skipped, 'burst')} skipped at random" * bool(n_skipped)
+    if coverage is None:
+        return "This receiver keeps no scoreboard; upgrade testbed on its side" if scene.burst else ""
     n_passed, n_heard = coverage.n_passed, coverage.n_heard
     frames = f"{n_heard:,} frame{'s' * (n_heard != 1)}"
     if not scene.scoreboard.is_complete:
