@@ -18,7 +18,7 @@ from testbed.experiments.simulation import Simulator
 from testbed.phy.catalogue import load_waveform
 from testbed.scoring.intervals import unbiased_mean
 from testbed.scoring.ranking import Ranking
-from testbed.scoring.scorer import Judge
+from testbed.scoring.scorer import BurstScorer
 
 RUN_LENGTHS = (10, 30, 100)
 N_RUNS = 2000  # of each length, drawn with replacement
@@ -34,7 +34,7 @@ def measure(air: Air, texts: tuple[str, ...], n_bursts: int) -> np.ndarray:
     setup = Setup({}, waveform=load_waveform("wifi").description, rate_mbps=12, length=300, air=air, sync="receiver")
     chains, rows = [parse_estimator(text) for text in texts], []
     for trial in filter(None, map(Simulator(setup).trial, range(n_bursts))):
-        true, blind = (Judge(trial.observation, trial.sent, truth) for truth in (trial.truth, None))
+        true, blind = (BurstScorer(trial.observation, trial.sent, truth) for truth in (trial.truth, None))
         scores = [blind.run(chain.run) for chain in chains]
         rows.append([(true.score(each.estimate).unbiased_nmse, each.unbiased_nmse, each.deviation) for each in scores])
     return np.transpose(rows, (1, 2, 0))

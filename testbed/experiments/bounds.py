@@ -14,7 +14,7 @@ from testbed.phy.constellations import CONSTELLATIONS
 from testbed.phy.layout import Layout
 from testbed.phy.modulation import fft_windows, to_samples
 from testbed.receiver.burst import Reference
-from testbed.scoring.nmse import as_received, in_force, over_burst, row_errors, scored_rows
+from testbed.scoring.nmse import as_received, over_burst, per_symbol, row_errors, scored_rows
 from testbed.scoring.scoreboard import constellations_in
 
 WINDOWS = (120, 48, 18, 7, 3, 1)  # symbols
@@ -60,7 +60,7 @@ def settled(estimate: Estimate, truth: Reference, layout: Layout, ambiguity: Amb
     """A blind estimate with its root of unity, or its complex scale, taken from the truth as the papers do."""
     if ambiguity == "pilots":
         return estimate
-    found, wanted = np.broadcast_arrays(in_force(estimate, truth.course, layout)[0], truth.course.values)
+    found, wanted = np.broadcast_arrays(per_symbol(estimate, truth.course, layout)[0], truth.course.values)
     factor = np.vdot(found, wanted) / (np.vdot(found, found).real + 1e-300)
     if ambiguity == "true-root":
         factor = nearest_rotation(factor, max(CONSTELLATIONS[index].symmetry for index in constellations_in(layout)))

@@ -30,7 +30,7 @@ from testbed.experiments.bounds import as_estimate
 from testbed.phy.layout import Layout
 from testbed.phy.modulation import fft_windows, to_samples
 from testbed.receiver.burst import Reference
-from testbed.scoring.nmse import as_steadied, reference_of, scored_rows
+from testbed.scoring.nmse import reference_of, scored_rows, without_offsets
 from testbed.scoring.truth import ideal_truth
 
 MOST_TERMS = 1024
@@ -109,7 +109,7 @@ class Genie:
         course = self._truth.course
         if course.is_gain:
             return fft_windows(self._layout, observation.samples).reshape(-1, 1)
-        return as_steadied(observation.grid, course, self._layout)
+        return without_offsets(observation.grid, course, self._layout)
 
     def _gram(self, weights: Real) -> Complex:
         """(n_terms, n_terms) the sums over all cells of their `weights` times one term's conjugate times another."""

@@ -19,7 +19,7 @@ from testbed.experiments.results import Results, in_words
 from testbed.experiments.setups import OPTION_PREFIX
 from testbed.experiments.simulation import Simulator
 from testbed.scoring.intervals import Interval
-from testbed.scoring.nmse import in_force
+from testbed.scoring.nmse import per_symbol
 
 # Paul Tol's colours, which colour-blind readers can tell apart; the markers tell them apart in grey.
 COLOURS = ("#0077bb", "#ee7733", "#009988", "#cc3311", "#33bbee", "#aa4499", "#999933", "#332288", "#ee3377", "#663333")
@@ -220,7 +220,7 @@ class _Painter:
         show("true channel", truth.course.values, color="#b0b0b0", linewidth=3)
         for label, score in simulator.scores(trial):
             if label in point.setup.estimators and score.estimate:
-                rows, _ = in_force(score.estimate, truth.course, trial.observation.layout)
+                rows, _ = per_symbol(score.estimate, truth.course, trial.observation.layout)
                 rows = np.broadcast_to(rows, (trial.observation.layout.n_rows, rows.shape[1]))
                 show(label, rows, color=self._style(label)["color"], linewidth=1)
         self.axes.set(

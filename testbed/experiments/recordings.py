@@ -22,7 +22,7 @@ from testbed.link.tally import Tally
 from testbed.receiver.burst import Burst
 from testbed.receiver.receiver import Receiver
 from testbed.scoring.reference import fit_known_data
-from testbed.scoring.scorer import Judge
+from testbed.scoring.scorer import BurstScorer
 
 
 def find_recordings(path: Path) -> list[Path]:
@@ -95,7 +95,7 @@ def _missed_before(rx_settings: RxSettings, n_bursts: int) -> int:
 
 def add_burst(outcome: Outcome, setup: Setup, burst: Burst) -> None:
     """The scores of a burst that the receiver has delivered."""
-    observation, sent, judge = burst.observation, burst.sent, Judge.of(burst)
+    observation, sent, judge = burst.observation, burst.sent, BurstScorer.of(burst)
     assert observation
     for label, text in setup.estimators.items():
         chain = parse_estimator(text)

@@ -28,7 +28,7 @@ from testbed.receiver.receiver import Receiver
 from testbed.receiver.sent import Sent
 from testbed.receiver.settings import ReceiverSettings
 from testbed.scoring.nmse import row_powers
-from testbed.scoring.scorer import Judge
+from testbed.scoring.scorer import BurstScorer
 from testbed.scoring.symbols import symbol_errors
 from testbed.scoring.truth import explains, ideal_truth, received_truth
 from testbed.transmitter.transmitter import GAP_SYMBOLS
@@ -114,7 +114,9 @@ class Simulator:
 
     def scores(self, trial: Trial) -> Iterator[tuple[str, Score]]:
         """Each label with its score."""
-        judge = Judge(trial.observation, trial.sent, trial.truth if self._setup.truth and trial.is_explained else None)
+        judge = BurstScorer(
+            trial.observation, trial.sent, trial.truth if self._setup.truth and trial.is_explained else None
+        )
         perfect = as_estimate(trial.truth, self._layout)
         for label, chain in self._chains.items():
             yield label, judge.run(partial(self._estimate, chain, trial.truth, perfect), taps=chain.taps)
@@ -125,7 +127,7 @@ class Simulator:
                 if label not in self._chains:
                     yield label, Score(nmse_db=decibels(error / trial.truth.power))
 
-    def _benchmarks(self, trial: Trial, judge: Judge, perfect: Estimate) -> Iterator[tuple[str, Score]]:
+    def _benchmarks(self, trial: Trial, judge: BurstScorer, perfect: Estimate) -> Iterator[tuple[str, Score]]:
         observation = trial.observation
         fit = partial(known_data, sent=trial.sent.grid, truth=trial.truth, taps=self._setup.taps)
         yield KNOWN_DATA, judge.score(fit(observation), fit, taps=self._setup.taps)

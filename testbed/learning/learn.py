@@ -206,7 +206,7 @@ def _rebuilding_errors(waveform: Waveform, burst: Complex, cells: Complex) -> tu
     rebuilt = modulate(layout, grid).astype(complex)
     size = max(len(rebuilt), len(burst))
     rebuilt, burst = (np.pad(each, (0, size - len(each))) for each in (rebuilt, burst))
-    for first, field in layout.schedule.stretches:
+    for first, field in layout.schedule.sample_fields:
         burst[first : first + len(field.samples)] *= field.is_known
     left = burst - rebuilt * np.vdot(rebuilt, burst) / np.vdot(rebuilt, rebuilt)
     errors = np.vdot(left, left) / np.vdot(burst, burst), np.sum(np.abs(cells - grid) ** 2) / np.vdot(grid, grid)

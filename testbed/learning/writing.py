@@ -61,7 +61,7 @@ def _row(values: Complex) -> str:
 def field_table(layout: Layout) -> list[str]:
     """Lines for a person to read. Symbols count from 1."""
     waveform, schedule = layout.waveform, layout.schedule
-    entries = [(first, len(field.samples), "", *_of_samples(field)) for first, field in schedule.stretches]
+    entries = [(first, len(field.samples), "", *_of_samples(field)) for first, field in schedule.sample_fields]
     owners = schedule.fields[: layout.n_rows]
     for rows in np.split(np.arange(layout.n_rows), np.flatnonzero(np.diff(owners)) + 1):
         first = int(layout.starts[rows[0]] - layout.prefixes[rows[0]])

@@ -76,7 +76,7 @@ def _misfit(reception: Reception, tally: Tally) -> str | None:
     settings, misfits, is_disturbed = reception.settings, [], False
     own = Decoder(settings.waveform, settings.decode_with).own
     for burst in () if settings.sent else tally.recent:
-        observation, sent = burst.unmended or burst.observation, burst.sent
+        observation, sent = burst.before_mitigation or burst.observation, burst.sent
         if observation and burst.psdu is not None and observation.grid.size < MOST_CHECKED_CELLS:
             first_data_s = observation.layout.starts[observation.layout.data.rows[0]] / settings.waveform.bandwidth_hz
             if (burst.findings.gain_step_s or 0) > first_data_s:  # a step where the data begin may be their level

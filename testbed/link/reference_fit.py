@@ -70,7 +70,7 @@ def _hear(settings: ReceiverSettings, samples: Complex) -> list[_Heard]:
     own, found, end = Decoder(settings.waveform, settings.decode_with).own, list[_Heard](), 0.0
     for burst in Receiver(replace(settings, decode_with=own.text, station=None)).receive([Block(samples)]):
         # Without a valid FCS the receiver looks inside a burst too, and may take data for a preamble.
-        if not (observation := burst.unmended or burst.observation) or burst.psdu is None or burst.start < end:
+        if not (observation := burst.before_mitigation or burst.observation) or burst.psdu is None or burst.start < end:
             continue
         layout, end = observation.layout, burst.start + 0.9 * burst.n_samples
         if burst.fcs_ok and burst.sent and len(found) >= MOST_MEASURED:
@@ -85,7 +85,7 @@ def _hear(settings: ReceiverSettings, samples: Complex) -> list[_Heard]:
         frame = read_frame(layout, misfit.data)
         fault = None if frame.fcs_ok else fault_of(misfit) or _unclear(layout, misfit, encode(layout, frame.bits))
         # Padding is the sender's own choice, so it is taken as it was heard wherever that is sure.
-        sent = Sent(layout, frame.bits, "file", heard_points=misfit.points if not frame.fcs_ok else None)
+        sent = Sent(layout, frame.bits, "file", given_points=misfit.points if not frame.fcs_ok else None)
         is_own = layout.waveform is settings.waveform and not layout.waveform.is_ht
         found.append(_Heard(sent, frame.fcs_ok, misfit if is_own and not misfit.constellations else None, fault))
     return found

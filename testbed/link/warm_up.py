@@ -27,7 +27,7 @@ from testbed.receiver.receiver import Receiver
 from testbed.receiver.sent import Sent
 from testbed.receiver.settings import ReceiverSettings
 from testbed.scoring.scoreboard import Scoreboard
-from testbed.scoring.scorer import Judge, Scorer
+from testbed.scoring.scorer import BurstScorer, Scorer
 from testbed.transmitter.transmitter import Transmitter, TxSettings
 
 
@@ -75,7 +75,7 @@ def compile_late_stages(estimators: Sequence[str]) -> None:
     data = equalise_with(observation, Estimate(response))
     frame = read_frame(layout, data)
     decode(layout, data)  # as scoring does for a burst with errors
-    judge = Judge(observation, Sent(layout, frame.bits))
+    judge = BurstScorer(observation, Sent(layout, frame.bits))
     for chain in Scorer(estimators).chains.values():
         judge.run(chain.run)
 

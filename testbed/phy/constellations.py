@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from testbed.common.arrays import Bits, Complex, Ints, Real
-from testbed.common.jit import kernel
+from testbed.common.jit import kernel, short_kernel
 
 SOFT_LIMIT = 170  # of a soft bit; the Viterbi decoder's 16-bit metrics rely on it
 LONGEST_RUN = 512  # cells that are mapped together
@@ -74,6 +74,10 @@ BY_NAME = {constellation.name: constellation for constellation in CONSTELLATIONS
 WIDTHS = np.array([constellation.bits for constellation in CONSTELLATIONS])
 POINTS = np.array([np.resize(constellation.points, 256) for constellation in CONSTELLATIONS], np.complex64)
 HAS_AXES = np.array([c not in (PSK8, QAM32, QAM128) for c in CONSTELLATIONS])  # I and Q can be decided apart
+# A square constellation is an amplitude ladder on each axis. For a cross, these describe the square around it.
+LEVELS = np.array([len(np.unique(c.points.real.round(9))) for c in CONSTELLATIONS])
+SPACINGS = np.array([np.ptp(c.points.real) for c in CONSTELLATIONS]) / (LEVELS - 1)
+_LADDERS = np.array([(LEVELS - 1) / 2, SPACINGS, 1 / SPACINGS], np.float32).T.copy()
 _POINT_WORDS = POINTS.view(np.uint64)  # a point is copied faster as one word
 _SPACING_SQUARED = np.array([np.min(np.abs(c.points[1:] - c.points[0])) ** 2 for c in CONSTELLATIONS], np.float32)
 
@@ -123,38 +127,42 @@ def _squared_distance(value: np.complex64, point: np.complex64) -> float:
 
 
 @kernel
+def nearest_point(value: np.complex64, kind: int) -> np.complex64:
+    """The hard decision on one equalised value. `kind` indexes CONSTELLATIONS."""
+    if not HAS_AXES[kind]:
+        best, least = 0, math.inf
+        for label in range(1 << WIDTHS[kind]):
+            distance = _squared_distance(value, POINTS[kind, label])
+            if distance < least:
+                best, least = label, distance
+        return np.complex64(POINTS[kind, best])
+    top, spacing, per_spacing, half = _LADDERS[kind, 0], _LADDERS[kind, 1], _LADDERS[kind, 2], np.float32(0.5)
+    real = min(max(np.floor(value.real * per_spacing) + half, -top), top)
+    imag = min(max(np.floor(value.imag * per_spacing) + half, -top), top) * np.float32(WIDTHS[kind] > 1)
+    return np.complex64(complex(real * spacing, imag * spacing))
+
+
+@kernel
 def nearest_points(values: Complex, alphabet: Ints) -> Complex:
     """Hard decisions (n_cells,) on equalised values (n_cells,)."""
     points = np.empty(len(values), np.complex64)
     for cell in range(len(values)):
-        value, kind = values[cell], alphabet[cell]
-        if kind == 0:
-            points[cell] = 1 if value.real > 0 else -1
-        elif not HAS_AXES[kind]:
-            best, least = 0, math.inf
-            for label in range(1 << WIDTHS[kind]):
-                distance = _squared_distance(value, POINTS[kind, label])
-                if distance < least:
-                    best, least = label, distance
-            points[cell] = POINTS[kind, best]
-        else:
-            spacing = np.sqrt(_SPACING_SQUARED[kind])
-            edge = (1 << WIDTHS[kind] // 2) / 2 - 0.5
-            real = min(max(np.floor(value.real / spacing) + 0.5, -edge), edge)
-            imag = min(max(np.floor(value.imag / spacing) + 0.5, -edge), edge)
-            points[cell] = complex(real, imag) * spacing
+        points[cell] = nearest_point(np.complex64(values[cell]), alphabet[cell])
     return points
 
 
-@kernel
-def mean_squared_distances(values: Complex, weights: Real, points: Complex) -> tuple[float, float]:
-    """The plain mean, and that in which each cell counts by its weight. Without any weight they are the same."""
-    plain = weighted = total_weight = 0.0
+@short_kernel
+def evms(values: Complex, weights: Real, points: Complex, limit: float) -> tuple[float, float, int]:
+    """The mean squared distance from the points, the same with each cell weighted, and how many reach `limit`.
+
+    Without any weight, as from an estimate of all zeros, the two means are the same.
+    """
+    plain = weighted = total_weight = n_beyond = 0.0
     for cell in range(len(values)):
-        error = values[cell] - points[cell]
-        squared, weight = np.float64(error.real) ** 2 + np.float64(error.imag) ** 2, np.float64(weights[cell])
+        squared, weight = _squared_distance(values[cell], points[cell]), np.float64(weights[cell])
         plain, weighted, total_weight = plain + squared, weighted + weight * squared, total_weight + weight
-    return plain / len(values), weighted / total_weight if total_weight else plain / len(values)
+        n_beyond += 0.0 if squared < limit else 1.0
+    return plain / len(values), weighted / total_weight if total_weight else plain / len(values), int(n_beyond)
 
 
 @kernel

@@ -10,7 +10,7 @@ import numpy as np
 from testbed.common.arrays import Bits, Complex, Ints, Real
 from testbed.common.jit import kernel
 from testbed.phy.coding import convolve
-from testbed.phy.constellations import fill_points, mean_squared_distances, soft_bits
+from testbed.phy.constellations import evms, fill_points, soft_bits
 from testbed.phy.equaliser import Equalised
 from testbed.phy.framing import KINDS, checks_hold, framed_bits, pad, read_psdu
 from testbed.phy.layout import Layout
@@ -37,21 +37,21 @@ def read_frames(layouts: Sequence[Layout], data: Equalised) -> list[Frame]:
         by_mode[layout.mode].append(number)
     sizes = zip(*((len(each.data.rows), each.n_padded_bits, each.length) for each in layouts), strict=True)
     edges = [[0, *accumulate(each)] for each in sizes]  # of the frames' cells, bits and bytes
-    points, evms = np.empty(edges[0][-1], np.complex64), np.empty((len(layouts), 2))
+    points, errors = np.empty(edges[0][-1], np.complex64), np.empty((len(layouts), 2))
     bits, octets = np.empty(edges[1][-1], np.uint8), np.empty(edges[2][-1], np.uint8)
     taps, kind, n_framing_bits = waveform.code.taps, KINDS[waveform.framing], framed_bits(waveform, 0)
     for numbers in by_mode.values():
         # Within a mode, a shorter frame's cells are the first of a longer one's.
         cells = max((layouts[number] for number in numbers), key=lambda layout: layout.length).data
         frames = np.array(edges), np.array(numbers), cells.alphabet, cells.order
-        _decode(data.values, data.weights, *frames, taps, kind, n_framing_bits, points, bits, octets, evms)
+        _decode(data.values, data.weights, *frames, taps, kind, n_framing_bits, points, bits, octets, errors)
 
     content = octets.tobytes()
     psdus = [content[first:stop] for first, stop in pairwise(edges[2])]
     return [
         Frame(bits[first_bit:stop_bit], points[first:stop], psdu, checks_hold(waveform, psdu), evm, weighted_evm)
         for (first, stop), (first_bit, stop_bit), psdu, (evm, weighted_evm) in zip(
-            pairwise(edges[0]), pairwise(edges[1]), psdus, evms.tolist(), strict=True
+            pairwise(edges[0]), pairwise(edges[1]), psdus, errors.tolist(), strict=True
         )
     ]
 
@@ -70,7 +70,7 @@ def _decode(
     points: Complex,
     bits: Bits,
     octets: Bits,
-    evms: Real,
+    errors: Real,
 ) -> None:
     """Fill in the last four for these frames. `edges` (3, n + 1) part their cells, their bits and their bytes."""
     memory = len(taps) - 1
@@ -83,7 +83,7 @@ def _decode(
         _copy(pad(framed, len(padded), kind), padded)
         _copy(read_psdu(framed, len(psdu), kind), psdu)
         fill_points(convolve(padded, taps) if memory else padded, order, kinds, points[first:stop])
-        evms[number, 0], evms[number, 1] = mean_squared_distances(cells, weights[first:stop], points[first:stop])
+        errors[number, 0], errors[number, 1], _ = evms(cells, weights[first:stop], points[first:stop], 0.0)
 
 
 @kernel

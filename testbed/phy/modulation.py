@@ -86,35 +86,35 @@ def modulate(layout: Layout, grid: Complex) -> Complex:
     for start, stop in pairwise([0, *(np.flatnonzero(changes) + 1), layout.n_rows]):
         rows, prefix = burst[firsts[start] : ends[stop - 1]].reshape(stop - start, -1), layout.prefixes[start]
         rows[:, :prefix], rows[:, prefix : prefix + size] = bodies[start:stop, size - prefix :], bodies[start:stop]
-    stretches = _stretches(layout)
-    for first, field in stretches:
+    sample_fields = _sample_fields(layout)
+    for first, field in sample_fields:
         burst[first : first + len(field.samples)] = field.samples
     if not waveform.window:
         return burst[:-1]
     # Each piece runs one sample into the next, and there both count half (802.11a, 17.3.2.4).
     burst[firsts] /= 2
-    burst[[first for first, _ in stretches]] /= 2
+    burst[[first for first, _ in sample_fields]] /= 2
     burst[ends] += bodies[:, 0] * ~layout.is_padded / 2
-    for first, field in stretches:
+    for first, field in sample_fields:
         burst[first + len(field.samples)] += field.continuation / 2
     return burst
 
 
-def _stretches(layout: Layout) -> list[tuple[int, Samples]]:
+def _sample_fields(layout: Layout) -> list[tuple[int, Samples]]:
     """What makes no row, each piece with its first sample. An HT header is filled in, with a piece for each symbol."""
-    waveform, stretches = layout.waveform, []
-    for first, field in layout.schedule.stretches:
+    waveform, sample_fields = layout.waveform, []
+    for first, field in layout.schedule.sample_fields:
         if not isinstance(field, HtHeader):
-            stretches.append((first, field))
+            sample_fields.append((first, field))
             continue
         n_samples = layout.n_samples - first - len(field.samples)
         legacy = header_bits(ht_signal.LEGACY_SIGNAL, ht_signal.legacy_length(n_samples))
         for body in ht_signal.signal_symbols(
             legacy, ht_signal.HtSignal.of(waveform, layout.mode, layout.length).bits()
         ):
-            stretches.append((first, Samples(np.r_[body[-ht_signal.LONG_GUARD :], body], body[0])))
+            sample_fields.append((first, Samples(np.r_[body[-ht_signal.LONG_GUARD :], body], body[0])))
             first += ht_signal.LONG_GUARD + len(body)
-    return stretches
+    return sample_fields
 
 
 def mean_power(layout: Layout) -> float:
@@ -126,7 +126,7 @@ def mean_power(layout: Layout) -> float:
         powers = np.bincount(cells.rows, waveform.amplitudes[cells.columns] ** 2, layout.n_rows)
         energies += powers * np.abs(layout.gains) ** 2
     energy = float(energies @ (1 + layout.prefixes / waveform.fft_size)) * waveform.scale**2
-    energy += sum(float(np.vdot(field.samples, field.samples).real) for _, field in _stretches(layout))
+    energy += sum(float(np.vdot(field.samples, field.samples).real) for _, field in _sample_fields(layout))
     return energy / layout.n_samples
 
 

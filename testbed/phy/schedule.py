@@ -15,7 +15,7 @@ class Schedule:
     """The arrays are (n_rows,), with a row for each symbol. Samples count from the burst's first."""
 
     n_samples: int
-    stretches: tuple[tuple[int, Samples], ...]  # the fields that make no row, each with its first sample
+    sample_fields: tuple[tuple[int, Samples], ...]  # the fields that make no row, each with its first sample
     fields: Ints  # index in `Waveform.fields`
     starts: Ints  # after any prefix
     ends: Ints  # after any padding
@@ -53,7 +53,7 @@ def schedule(waveform: Waveform, n_symbols: int) -> Schedule:
     rows = slots[is_row]
     return Schedule(
         n_samples=int(ends.max(initial=0)),
-        stretches=tuple((first, field) for first, field in others if isinstance(field, Samples)),
+        sample_fields=tuple((first, field) for first, field in others if isinstance(field, Samples)),
         fields=rows,
         starts=starts[is_row],
         ends=ends[is_row],

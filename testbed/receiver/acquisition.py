@@ -11,6 +11,7 @@ from testbed.phy.fields import Repetition, Samples
 from testbed.phy.preambles import preamble_samples, repetitions
 from testbed.phy.waveform import Waveform
 from testbed.receiver.buffer import SampleBuffer, mean_power
+from testbed.receiver.detection import repetition_sums
 from testbed.receiver.matching import Matcher
 from testbed.receiver.phasor import phasor
 
@@ -48,7 +49,7 @@ class Acquirer:
         self._guard = 0 if waveform.flat else waveform.guard
         self._size = waveform.preamble_samples
         self._comparisons = pairs = _comparisons(waveform)
-        # Over a long period a carrier offset turns the DC so far that it sums to zero too.
+        # Over a long period a carrier offset rotates the DC so far that it sums to zero too.
         self.measures_dc = bool(np.any((pairs["period"] > 0) & (pairs["period"] <= LONGEST_DC_PERIOD)))
         self._earliest = earliest_window(waveform)
 
@@ -133,14 +134,14 @@ def choose_timing(profiles: Real, medians: Real, peaks: Ints, guard: int, earlie
 @kernel
 def _measure(samples: Complex, first: int, size: int, comparisons: Records, found: Records) -> None:
     """Fill in carrier offset, DC, noise and power, from preambles of this size. `samples` begin at index `first`."""
-    disorder = np.empty(len(comparisons))
+    mismatch = np.empty(len(comparisons))
     for burst in found:
         preamble, cfo = samples[burst.start - first :][:size], burst.cfo_rad_per_sample
-        limit = SPOILT * _measure_disorder(preamble, comparisons, disorder)
-        dc, _ = _fit_dc(preamble, comparisons, disorder, limit, cfo)
+        limit = SPOILT * _measure_mismatch(preamble, comparisons, mismatch)
+        dc, _ = _fit_dc(preamble, comparisons, mismatch, limit, cfo)
         correction, information, longest = 0.0, 0.0, 0
         for row, pair in enumerate(comparisons):
-            if not disorder[row] > limit:
+            if not mismatch[row] > limit:
                 early, late, product = preamble[pair.start :], preamble[pair.start + pair.lag :], 0j
                 for index in range(pair.count):
                     product += (late[index] - dc) * (early[index] - dc).conjugate()
@@ -149,12 +150,12 @@ def _measure(samples: Complex, first: int, size: int, comparisons: Records, foun
                 information += pair.count * pair.lag * pair.lag
                 longest = max(longest, pair.count)
         cfo += correction / information
-        dc, dc_weight = _fit_dc(preamble, comparisons, disorder, limit, cfo)
+        dc, dc_weight = _fit_dc(preamble, comparisons, mismatch, limit, cfo)
 
         # The last long repetition tells the noise best: a radio's gain and oscillator settle during the first.
         noise_var = 0.0
         for row, pair in enumerate(comparisons):
-            if not disorder[row] > limit and 2 * pair.count >= longest:
+            if not mismatch[row] > limit and 2 * pair.count >= longest:
                 early, late = preamble[pair.start :], preamble[pair.start + pair.lag :]
                 forward, noise_var = phasor(cfo * pair.lag), 0.0
                 for index in range(pair.count):
@@ -170,34 +171,27 @@ def _measure(samples: Complex, first: int, size: int, comparisons: Records, foun
 
 
 @kernel
-def _measure_disorder(preamble: Complex, comparisons: Records, disorder: Real) -> float:
+def _measure_mismatch(preamble: Complex, comparisons: Records, mismatch: Real) -> float:
     """Fill in the power that does not repeat over the power that does, for each comparison. Returns the least."""
     least = math.inf
     for row, pair in enumerate(comparisons):
-        early, late = preamble[pair.start :], preamble[pair.start + pair.lag :]
-        product, early_sum, late_sum, energy = 0j, 0j, 0j, 1e-300
-        for index in range(pair.count):
-            a, b = early[index], late[index]
-            product += b * a.conjugate()
-            early_sum += a
-            late_sum += b
-            energy += a.real**2 + a.imag**2 + b.real**2 + b.imag**2
+        product, early_sum, late_sum, energy = repetition_sums(preamble, pair.start, pair.count, pair.lag)
         product -= late_sum * early_sum.conjugate() * (1 / pair.count)
         spread = energy - (early_sum.real**2 + early_sum.imag**2 + late_sum.real**2 + late_sum.imag**2) / pair.count
-        disorder[row] = max(spread / (2 * math.hypot(product.real, product.imag) + 1e-300) - 1, 1e-3)
-        least = min(least, disorder[row])
+        mismatch[row] = max(spread / (2 * math.hypot(product.real, product.imag) + 1e-300) - 1, 1e-3)
+        least = min(least, mismatch[row])
     return least
 
 
 @kernel
 def _fit_dc(
-    preamble: Complex, comparisons: Records, disorder: Real, limit: float, cfo: float
+    preamble: Complex, comparisons: Records, mismatch: Real, limit: float, cfo: float
 ) -> tuple[np.complex64, float]:
     """Least-squares DC from periods where the derotated preamble sums to zero, and noise variance over its."""
     matched, weight = 0j, 1e-9
     for row, pair in enumerate(comparisons):
         period = pair.period
-        for number in range((pair.count + pair.lag) // period if period and not disorder[row] > limit else 0):
+        for number in range((pair.count + pair.lag) // period if period and not mismatch[row] > limit else 0):
             total = tone = np.complex64(0)
             for index in range(pair.start + number * period, pair.start + (number + 1) * period):
                 back = phasor(-cfo * index)

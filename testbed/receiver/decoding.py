@@ -1,19 +1,19 @@
-"""The stages from a batch of announced bursts to their frames: demodulate, track, equalise and decode."""
+"""The stages from a batch of bursts whose headers were read to their frames: demodulate, track, equalise and decode.
+
+Two things follow for the few bursts that need them. One whose check sum fails gets a second try (`retry`). One whose
+errors are not white noise has its impairments fitted and removed (`rough`).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from testbed.common.arrays import Complex, Mask
+from testbed.common.arrays import Mask
 from testbed.common.errors import UsageError
 from testbed.estimators.chain import parse_estimator
-from testbed.estimators.least_squares import fit_cells
 from testbed.estimators.model import Declined, Estimate, Observation, equalise_with
 from testbed.estimators.needs import TRAINING
 from testbed.estimators.training import from_opening_training
-from testbed.estimators.wiener import smooth
-from testbed.phy.equaliser import Equalised, remodulate
+from testbed.phy.equaliser import Equalised
 from testbed.phy.frames import Frame, read_frame, read_frames
 from testbed.phy.waveform import Waveform
 from testbed.receiver.batch import Batch
@@ -21,11 +21,10 @@ from testbed.receiver.decisions import track_decisions, tracks_by_decisions
 from testbed.receiver.demodulation import demodulate, observations, sample_at_peak
 from testbed.receiver.equalisation import equalise
 from testbed.receiver.findings import NOTHING, Findings
+from testbed.receiver.retry import try_again
 from testbed.receiver.rough.inspection import rough_bursts
-from testbed.receiver.rough.mending import mend
-from testbed.receiver.tracking import track_known, track_pilots
-
-SECOND_TRIES = 2
+from testbed.receiver.rough.mitigation import mitigate
+from testbed.receiver.tracking import track_pilots
 
 
 @dataclass(eq=False, slots=True)
@@ -40,17 +39,20 @@ class Decoded:
     data: Equalised | None  # only if no check sum vouches for the frame
     snr: float | None = None  # only if it is rough; else the observation's noise tells it
     findings: Findings = NOTHING
-    unmended: Observation | None = None  # the first try's, if it is rough
+    before_mitigation: Observation | None = None  # the first try's, if it is rough
 
 
 class Decoder:
-    """`decode_with` names the one estimator to decode with; then there is no second try."""
+    """It holds two estimators, which are the same unless `decode_with` names one. Then there is no second try.
+
+    `chain` equalises the data. `own` is the waveform's, and takes every decision that changes the observation, so that
+    the estimators see the same burst whichever one decodes it.
+    """
 
     def __init__(self, waveform: Waveform, decode_with: str | None) -> None:
         self._waveform = waveform
         self._tries_again = not decode_with
         chosen = parse_estimator(decode_with) if decode_with else None
-        # Synchronisation takes the waveform's own estimator if it can, so that every decoder sees the same burst.
         try:
             self.own = parse_estimator(waveform.decode_with)
             if not waveform.training.exists and TRAINING in self.own.steps[0].estimator.needs:
@@ -63,7 +65,7 @@ class Decoder:
         self.chain = chosen or self.own
 
     def sync_estimates(self, seen: Sequence[Observation]) -> Sequence[Estimate | Declined]:
-        """The channels with which headers are read and hard decisions made."""
+        """The channels for reading headers and for hard decisions: from any opening training, or else by `own`."""
         if self._waveform.training.symbols:
             return [*map(Estimate, from_opening_training(seen))]
         return self.own.run_batch(seen)
@@ -80,7 +82,7 @@ class Decoder:
         if self._tries_again and self._waveform.code.memory:
             can_retry = [isinstance(estimate, Estimate) and estimate.gain is None for estimate in estimates]
             failed = {n: frame for n, frame in enumerate(frames) if frame.fcs_ok is False and can_retry[n]}
-            for number, frame in _try_again(batch, failed).items():
+            for number, frame in try_again(batch, failed).items():
                 frames[number] = frame
 
         results, sync, powers = [], batch.sync, batch.powers()
@@ -91,7 +93,7 @@ class Decoder:
             outcome = estimate if isinstance(estimate, Declined) else frame
             results.append(Decoded(seen[number], cfos[number], sfo, powers[number], outcome, cells))
         for number in rough:
-            self._mend(batch.part([number]), frames[number], results[number])
+            self._mitigate(batch.part([number]), frames[number], results[number])
         return results
 
     def _track(self, batch: Batch, is_ignored: Mask | None = None) -> None:
@@ -117,46 +119,19 @@ class Decoder:
             frames = read_frames(batch.layouts, data)
         return rough_bursts(batch, data, edges, [frame.fcs_ok is False for frame in frames], for_estimators)
 
-    def _mend(self, batch: Batch, frame: Frame, decoded: Decoded) -> None:
+    def _mitigate(self, batch: Batch, frame: Frame, decoded: Decoded) -> None:
         """Bring `decoded` up to date with what can be done for the one rough burst of `batch`."""
-        mended = mend(batch, frame, lambda seen: self.sync_estimates([seen])[0], self._track, self._tries_again)
-        if mended is None:
+        mitigated = mitigate(batch, frame, lambda seen: self.sync_estimates([seen])[0], self._track, self._tries_again)
+        if mitigated is None:
             return
-        seen, sync = mended.observation, mended.batch.sync[0]
-        decoded.unmended = decoded.observation
-        decoded.observation, decoded.snr, decoded.findings = seen, mended.snr, mended.findings
+        seen, sync = mitigated.observation, mitigated.batch.sync[0]
+        decoded.before_mitigation = decoded.observation
+        decoded.observation, decoded.snr, decoded.findings = seen, mitigated.snr, mitigated.findings
         decoded.cfo_rad_per_sample = float(sync["cfo_rad_per_sample"])
         decoded.sfo = float(sync["sfo"]) if sync["is_sfo_measured"] else None
-        if mended.frame and self._tries_again:
-            decoded.frame, decoded.data = mended.frame, None
+        if mitigated.frame and self._tries_again:
+            decoded.frame, decoded.data = mitigated.frame, None
         elif isinstance(estimate := self.chain.run_batch([seen])[0], Estimate):
             data = equalise_with(seen, estimate)
             decoded.frame = read_frame(seen.layout, data)
             decoded.data = None if decoded.frame.fcs_ok else data
-
-
-def _try_again(batch: Batch, failed: dict[int, Frame]) -> dict[int, Frame]:
-    """Most of a failed frame is right, so let it serve as training for phase, clock and channel, and decode again.
-
-    Takes and returns frames by their number in the batch; returns only those that are now good.
-    """
-    mended: dict[int, Frame] = {}
-    numbers = {number: number for number in failed}  # where each is in the latest batch
-    for _ in range(SECOND_TRIES):
-        if not failed:
-            break
-        batch = batch.part([numbers[number] for number in failed])
-        numbers = {number: place for place, number in enumerate(failed)}
-        sent = np.concatenate([remodulate(batch.layouts[numbers[n]], frame.bits) for n, frame in failed.items()])
-        demodulate(batch, batch.all)
-        track_known(batch, batch.all, sent, batch.longest.n_rows)
-        seen = observations(batch)
-        estimates = [_from_known(observation, sent[rows]) for observation, rows in zip(seen, batch.rows, strict=True)]
-        frames = dict(zip(failed, read_frames(batch.layouts, equalise(batch, seen, estimates)[0]), strict=True))
-        mended |= {number: frame for number, frame in frames.items() if frame.fcs_ok}
-        failed = {n: frame for n, frame in frames.items() if not frame.fcs_ok and frame.psdu != failed[n].psdu}
-    return mended
-
-
-def _from_known(observation: Observation, sent: Complex) -> Estimate:
-    return Estimate(smooth(observation.waveform, *fit_cells(observation, sent))[0])

@@ -97,22 +97,22 @@ def _cut_windows(
 ) -> None:
     """Each row without DC and carrier offset. Any padding is added to its start."""
     size, first_row = windows.shape[1], 0
-    ramp = np.empty(size + padding, np.complex64)
+    rotation = np.empty(size + padding, np.complex64)
     for number in which:
         extent, burst = extents[number], sync[number]
         cfo, sfo, dc = burst.cfo_rad_per_sample, burst.sfo, np.complex64(burst.dc)
         burst.window_cfo_rad_per_sample, burst.window_sfo = cfo, sfo
-        for index in range(len(ramp)):
-            ramp[index] = phasor(-cfo * index)
+        for index in range(len(rotation)):
+            rotation[index] = phasor(-cfo * index)
         for row in range(0 if burst.needs_resampling else extent.n_rows):
             place = burst.origin + starts[row] * (1 - sfo)
             first, window = int(place + 0.5), windows[first_row + row]
             slopes_rad[first_row + row] = (first - place) * (2 * np.pi / size)
             heard, back = samples[extent.first_sample + first :], phasor(-cfo * (first - burst.origin))
             for index in range(size):
-                window[index] = (heard[index] - dc) * (ramp[index] * back)
+                window[index] = (heard[index] - dc) * (rotation[index] * back)
             for index in range(padding if is_padded[row] else 0):
-                window[index] += (heard[size + index] - dc) * (ramp[size + index] * back)
+                window[index] += (heard[size + index] - dc) * (rotation[size + index] * back)
         first_row += extent.n_rows
 
 

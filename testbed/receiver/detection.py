@@ -48,7 +48,7 @@ class Detector:
         samples = buffer.take_at_bandwidth(first, stop + self.lookahead)
         n_tiles = (len(samples) - lag) // tile
         n_windows = n_tiles - self._window + 1
-        tiles, sums = np.empty((8, n_tiles), np.float32), np.zeros((8, n_windows), np.float32)
+        tiles, sums = np.empty((7, n_tiles), np.float32), np.zeros((7, n_windows), np.float32)
         _sum_tiles(samples, tile, lag, tiles)
         _sum_windows(tiles, sums)
         candidates, size = np.empty(n_windows, CANDIDATE), self._window * tile
@@ -61,26 +61,32 @@ class Detector:
 
 
 @kernel
+def repetition_sums(samples: Complex, first: int, count: int, lag: int) -> tuple[complex, complex, complex, float]:
+    """Over `count` samples and those `lag` later: Σ late·conj(early), the sum of each, and the energy of both."""
+    product = early_sum = late_sum = np.complex64(0)
+    energy = np.float32(0)
+    for index in range(first, first + count):
+        early, late = samples[np.uint64(index)], samples[np.uint64(index + lag)]
+        product += late * early.conjugate()
+        early_sum += early
+        late_sum += late
+        energy += early.real * early.real + early.imag * early.imag + late.real * late.real + late.imag * late.imag
+    return complex(product), complex(early_sum), complex(late_sum), float(energy)
+
+
+@kernel
 def _sum_tiles(samples: Complex, tile: int, lag: int, sums: Real) -> None:
-    """Over each tile and its repetition: Σ late·conj(early), both sums and both energies, as `sums` (8, n_tiles)."""
+    """The `repetition_sums` of each tile, as the real numbers `sums` (7, n_tiles)."""
     for number in range(sums.shape[1]):
-        product = early_sum = late_sum = np.complex64(0)
-        early_energy = late_energy = np.float32(0)
-        for index in range(number * tile, (number + 1) * tile):
-            early, late = samples[np.uint64(index)], samples[np.uint64(index + lag)]
-            product += late * early.conjugate()
-            early_sum += early
-            late_sum += late
-            early_energy += early.real * early.real + early.imag * early.imag
-            late_energy += late.real * late.real + late.imag * late.imag
+        product, early, late, energy = repetition_sums(samples, number * tile, tile, lag)
         at = np.uint64(number)
-        sums[0, at], sums[1, at], sums[2, at], sums[3, at] = product.real, product.imag, early_sum.real, early_sum.imag
-        sums[4, at], sums[5, at], sums[6, at], sums[7, at] = late_sum.real, late_sum.imag, early_energy, late_energy
+        sums[0, at], sums[1, at], sums[2, at], sums[3, at] = product.real, product.imag, early.real, early.imag
+        sums[4, at], sums[5, at], sums[6, at] = late.real, late.imag, energy
 
 
 @kernel
 def _sum_windows(tiles: Real, sums: Real) -> None:
-    """Add to `sums` (8, n_windows) the tiles of the window that starts at each tile."""
+    """Add to `sums` (7, n_windows) the tiles of the window that starts at each tile."""
     for row in range(len(sums)):
         total = sums[row]
         for offset in range(tiles.shape[1] - len(total) + 1):
@@ -105,7 +111,7 @@ def _coefficients(sums: Real, size: int) -> Real:
         for row in range(2, 6):
             of_means += np.float64(sums[row, at]) ** 2 * (1 / size)
         # The small part of the energy that stays keeps rounding errors under pure DC from counting as a signal.
-        spread = 0.5 * ((np.float64(sums[6, at]) + sums[7, at]) * (1 + 2e-6) - of_means)
+        spread = 0.5 * (np.float64(sums[6, at]) * (1 + 2e-6) - of_means)
         coefficients[at] = (covariance.real**2 + covariance.imag**2) / (spread * spread + 1e-300)
     return coefficients
 

@@ -19,7 +19,7 @@ from testbed.receiver.batch import Batch
 from testbed.receiver.buffer import SampleBuffer
 from testbed.receiver.decisions import SyncEstimator
 from testbed.receiver.demodulation import demodulate, observations, sample_at_peak
-from testbed.receiver.naming import (
+from testbed.receiver.later_formats import (
     SIGNAL_BYTES,
     Named,
     he_opening_layout,
@@ -35,7 +35,7 @@ RINGING = 2  # samples that an FFT window keeps from the start of the guard
 HT_DELAYS = np.arange(-16, 32)  # samples from the legacy FFT window, at which HT-LTF's paths are looked for
 
 
-class Announced(NamedTuple):
+class Header(NamedTuple):
     acquisition: Acquisition
     layout: Layout | None  # None if the header is bad
     format: Format | None = None  # of an 802.11n frame or a later one
@@ -49,15 +49,15 @@ def header_samples(waveform: Waveform) -> int:
     return max(longest.n_samples, header_layout(waveform).n_samples)
 
 
-def announced(
+def read_burst_headers(
     waveform: Waveform, buffer: SampleBuffer, acquisitions: Sequence[Acquisition], estimate_each: SyncEstimator
-) -> list[Announced]:
+) -> list[Header]:
     legacy = legacy_waveform(waveform)
     opening, lowest = opening_layout(legacy), lowest_mode(legacy)
     batch = demodulated(buffer, acquisitions, opening)
     grids, responses = batch.grid.reshape(len(batch), opening.n_rows, -1), _responses(batch, estimate_each)
     grids = grids / opening.gains[:, None] if legacy.has_gains else grids
-    results: list[Announced] = []
+    results: list[Header] = []
     lengths = {}  # of the frames that may be of a later format, by their number
     for acquisition, header in zip(acquisitions, read_headers(opening, grids, responses), strict=True):
         try:
@@ -66,7 +66,7 @@ def announced(
             layout = None
         if layout and layout.mode is lowest and layout.length >= SIGNAL_BYTES:
             lengths[len(results)] = layout.length
-        results.append(Announced(acquisition, layout))
+        results.append(Header(acquisition, layout))
     if lengths:
         names = name_frames(opening, grids[[*lengths]], responses[[*lengths]], [*lengths.values()])
         later = {number: named for number, named in zip(lengths, names, strict=True) if named}
@@ -76,8 +76,8 @@ def announced(
 
 
 def _follow(
-    waveform: Waveform, buffer: SampleBuffer, results: list[Announced], responses: Complex, later: dict[int, Named]
-) -> Iterator[tuple[int, Announced]]:
+    waveform: Waveform, buffer: SampleBuffer, results: list[Header], responses: Complex, later: dict[int, Named]
+) -> Iterator[tuple[int, Header]]:
     """What these frames of later formats are, by their number. Each kind has some more rows to be read."""
     legacy, by_rows = legacy_waveform(waveform), defaultdict(list)
     own_layouts = {number: named.signal and ht_layout(waveform, named.signal) for number, named in later.items()}
@@ -87,14 +87,14 @@ def _follow(
         batch = demodulated(buffer, [results[number].acquisition for number in numbers], rows)
         if rows.waveform.is_ht:
             for number, acquisition in zip(numbers, _timed_by_ht_ltf(batch), strict=True):
-                yield number, Announced(acquisition, own_layouts[number], later[number].format)
+                yield number, Header(acquisition, own_layouts[number], later[number].format)
             continue
         for number, training in zip(numbers, observations(batch), strict=True):
             (acquisition, layout, _, _), format = results[number], later[number].format
             if format.kind == "he" and layout:
                 he = demodulated(buffer, [acquisition], he_opening_layout(layout))
                 format = read_he_signal(he.longest, he.grid, responses[number], layout.length)
-            yield number, Announced(acquisition, layout, format, training)
+            yield number, Header(acquisition, layout, format, training)
 
 
 def demodulated(buffer: SampleBuffer, acquisitions: Sequence[Acquisition], layout: Layout) -> Batch:

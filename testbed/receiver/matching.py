@@ -50,12 +50,12 @@ class Matcher:
     def match(self, samples: Complex, candidates: Records) -> Matches:
         """`samples` hold `span` samples from `reach` before each candidate's start on."""
         owners, trials = self._trials(samples, candidates)
-        turned = _derotated(samples, trials, -self.reach, self.span, self._filters.shape[1])
-        correlations = np.fft.fft(turned, norm="ortho")[:, None] * self._filters
+        derotated = _derotated(samples, trials, -self.reach, self.span, self._filters.shape[1])
+        correlations = np.fft.fft(derotated, norm="ortho")[:, None] * self._filters
         np.fft.ifft(correlations, norm="ortho", out=correlations)
         coefficients, lags = np.empty(len(trials)), np.empty(len(trials), np.int64)
         profiles = np.empty((len(trials), 2 * self.reach + 1))
-        _find_peaks(turned, correlations, self.span - 2 * self.reach, self._energy, coefficients, lags, profiles)
+        _find_peaks(derotated, correlations, self.span - 2 * self.reach, self._energy, coefficients, lags, profiles)
         best: dict[int, int] = {}
         for trial in np.flatnonzero(coefficients > self._threshold).tolist():
             if coefficients[trial] >= coefficients[best.get(owners[trial], trial)]:
@@ -124,11 +124,11 @@ def _derotate(samples: Complex, candidates: Records, offset: int, count: int, ro
 
 @kernel
 def _find_peaks(
-    turned: Complex, correlations: Complex, size: int, energy: float, coefficients: Real, lags: Ints, profiles: Real
+    derotated: Complex, correlations: Complex, size: int, energy: float, coefficients: Real, lags: Ints, profiles: Real
 ) -> None:
     """Fill in the last three from `correlations` (n, n_parts, width) with a preamble of this size and energy."""
     total, received = np.empty(profiles.shape[1]), np.empty(profiles.shape[1])
-    for trial in range(len(turned)):
+    for trial in range(len(derotated)):
         profile = profiles[trial]
         for part in range(correlations.shape[1]):
             # Repetitions would show as echoes, so the last part alone gives the profile: the training, if there is any.
@@ -136,7 +136,7 @@ def _find_peaks(
             for lag in range(len(total)):
                 profile[lag] = np.float64(values[lag].real) ** 2 + np.float64(values[lag].imag) ** 2
                 total[lag] = math.sqrt(profile[lag]) + (total[lag] if part else 0.0)
-        heard, energy_sum = turned[trial], 1e-300
+        heard, energy_sum = derotated[trial], 1e-300
         for index in range(size):
             energy_sum += _power(heard[index])
         for lag in range(len(total)):

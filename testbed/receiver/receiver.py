@@ -137,10 +137,11 @@ class Receiver:
 
 def _has_wrong_pilots(preamble: Acquisition, burst: Burst) -> bool:
     """Tracking measures the noise on the pilots, and acquisition on the preamble."""
-    is_mended = burst.findings.interferer and (burst.evm_db or 0) < CLEAR_EVM_DB
-    if burst.sent or is_mended or not (observation := burst.unmended or burst.observation):
+    is_mitigated = burst.findings.interferer and (burst.evm_db or 0) < CLEAR_EVM_DB
+    if burst.sent or is_mitigated or not (observation := burst.before_mitigation or burst.observation):
         return False
-    preamble_db, pilots_db = (decibels(preamble.power / each.noise_var - 1) for each in (preamble, observation))
+    noise_vars = preamble.noise_var, observation.noise_var / observation.waveform.noise_gain  # both per sample
+    preamble_db, pilots_db = (decibels(preamble.power / noise_var - 1) for noise_var in noise_vars)
     return preamble.match > CLEAR_MATCH and preamble_db > 6 and pilots_db < min(preamble_db - 10, WRONG_PILOTS_DB)
 
 

@@ -11,7 +11,7 @@ from testbed.phy.pattern import number_of
 from testbed.receiver.burst import Burst
 from testbed.receiver.decoding import Decoded
 from testbed.receiver.search import Found
-from testbed.receiver.sent import Sent, evms, recognise
+from testbed.receiver.sent import Sent, measure_evms, recognise
 from testbed.receiver.settings import ReceiverSettings
 
 
@@ -41,7 +41,7 @@ def measured_burst(found: Found, layout: Layout, source_start: float, source_ste
 def add_content(burst: Burst, decoded: Decoded, settings: ReceiverSettings, last_number: int | None) -> None:
     """What the burst carried, and what was sent if that can be told."""
     frame, layout = decoded.frame, decoded.observation.layout
-    burst.unmended = decoded.unmended
+    burst.before_mitigation = decoded.before_mitigation
     if isinstance(frame, Declined):
         burst.fcs_ok, burst.reason = None if layout.waveform.framing == "raw" else False, str(frame)
         return
@@ -58,7 +58,7 @@ def add_content(burst: Burst, decoded: Decoded, settings: ReceiverSettings, last
         burst.bit_errors, burst.evm_db, burst.weighted_evm_db = 0, decibels(frame.evm), decibels(frame.weighted_evm)
         return
     burst.sent = recognise(layout, decoded.data, frame.psdu, settings.seed, last_number, settings.sent)
-    burst.evm_db, burst.weighted_evm_db = map(decibels, evms(layout, decoded.data, burst.sent))
+    burst.evm_db, burst.weighted_evm_db = map(decibels, measure_evms(layout, decoded.data, burst.sent)[:2])
     if burst.sent:
         burst.number, burst.bit_errors = burst.sent.number, burst.sent.bit_errors(frame.bits)
 

@@ -1,4 +1,8 @@
-"""The search along one unbroken capture: detect, acquire and header, for every preamble that it holds."""
+"""The search along one unbroken capture: detect, acquire and header, for every preamble that it holds.
+
+The detector slides a window along the samples in steps of one tile. A window that fires gives a candidate, the rough
+index of a burst's first sample, `window_offset` before the window. Acquisition then finds the exact start.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -19,7 +23,7 @@ from testbed.receiver.decisions import SyncEstimator
 from testbed.receiver.decoding import Decoded
 from testbed.receiver.demodulation import observations
 from testbed.receiver.detection import Detector
-from testbed.receiver.header import Announced, announced, demodulated, header_samples
+from testbed.receiver.header import Header, demodulated, header_samples, read_burst_headers
 from testbed.receiver.rough import masking
 from testbed.receiver.template_fit import TemplateFit
 
@@ -29,7 +33,7 @@ PIECE_SAMPLES = 1 << 19  # with less, the threads spend more of their time handi
 
 @dataclass(eq=False, slots=True)
 class Found:
-    """A preamble, and what its header says, as in `Announced`."""
+    """A preamble, and what its header says, as in `Header`."""
 
     acquisition: Acquisition
     layout: Layout | None
@@ -89,13 +93,14 @@ class Search:
         legacy = legacy_waveform(waveform)
         self._finder = finder = _finder(legacy)
         self.tile, self.window_offset = finder.tile, finder.window_offset  # of the window that finds a burst
+        # The samples that are needed before a window, and from its start on: by `_read`, and by all the stages.
         opening = 0 if fixed else header_samples(waveform)
-        self.lookahead = max(finder.lookahead, finder.reach + opening + margin_samples(opening))
-        self._history = self.window_offset + finder.history + legacy.guard + LARGEST_MARGIN
-        self._around = self._history - LARGEST_MARGIN + margin_samples(opening), self.lookahead  # what `_read` needs
-        second_look = masking.EARLY + masking.LATE + self.tile
-        self.lookahead = max(self.lookahead + second_look, masking.EARLY + masking.REACH + masking.STEP)
-        self._history += second_look + masking.REACH + masking.STEP
+        before = self.window_offset + finder.history + legacy.guard
+        after = max(finder.lookahead, finder.reach + opening + margin_samples(opening))
+        self._around = before + margin_samples(opening), after
+        second_look, for_onsets = masking.EARLY + masking.LATE + self.tile, masking.REACH + masking.STEP
+        self._history = before + LARGEST_MARGIN + second_look + for_onsets
+        self.lookahead = max(after + second_look, masking.EARLY + for_onsets)
         self.restart()
 
     def restart(self) -> None:
@@ -150,7 +155,7 @@ class Search:
     def _read(self, buffer: SampleBuffer, span: tuple[int, int]) -> list[Found]:
         acquisitions = self._finder.find(buffer, *span)
         if self._fixed or not acquisitions:
-            headers = [Announced(acquisition, self._fixed) for acquisition in acquisitions]
+            headers = [Header(acquisition, self._fixed) for acquisition in acquisitions]
         else:
-            headers = announced(self._waveform, buffer, acquisitions, self._estimate_each)
+            headers = read_burst_headers(self._waveform, buffer, acquisitions, self._estimate_each)
         return [Found(*header) for header in headers]

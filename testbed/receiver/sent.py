@@ -11,7 +11,7 @@ import numpy as np
 from testbed.common.arrays import Bits, Complex, Ints
 from testbed.common.errors import UsageError
 from testbed.phy import framing, pattern
-from testbed.phy.constellations import mean_squared_distances, nearest_points
+from testbed.phy.constellations import evms, nearest_points
 from testbed.phy.equaliser import Equalised, demap
 from testbed.phy.layout import Layout
 from testbed.phy.modulation import encode, fill_grid
@@ -25,12 +25,12 @@ class Sent:
     bits: Bits  # (n_padded_bits,) as they entered the encoder
     origin: Literal["fcs", "pattern", "file"] = "pattern"
     number: int | None = None
-    heard_points: Complex | None = None  # (n_cells,) if they are at hand; a reference's padding need not be ours
+    given_points: Complex | None = None  # (n_cells,) from the decoder, or from a reference whose padding is not ours
 
     @cached_property
     def points(self) -> Complex:
         """(n_cells,) the data."""
-        return encode(self.layout, self.bits) if self.heard_points is None else self.heard_points
+        return encode(self.layout, self.bits) if self.given_points is None else self.given_points
 
     @cached_property
     def grid(self) -> Complex:
@@ -53,10 +53,9 @@ class Sent:
         return self.layout.waveform.code.encode(self.bits)[self.layout.data.order]
 
 
-def evms(layout: Layout, data: Equalised, sent: Sent | None) -> tuple[float, float]:
-    """Plain and weighted, against the sent points; failing those the nearest ones, which flatters a poor burst."""
-    points = nearest_points(data.values, layout.data.alphabet) if sent is None else sent.points
-    return mean_squared_distances(*data, points)
+def measure_evms(layout: Layout, data: Equalised, sent: Sent | None, limit: float = 0.0) -> tuple[float, float, int]:
+    """`evms` against the sent points; failing those against the nearest ones, which flatters a poor burst."""
+    return evms(*data, nearest_points(data.values, layout.data.alphabet) if sent is None else sent.points, limit)
 
 
 def recognise(

@@ -54,8 +54,8 @@ def _known_samples(layout: Layout) -> Mask:
     is_known, schedule = np.zeros(layout.n_samples, bool), layout.schedule
     for row in np.flatnonzero(layout.is_training):
         is_known[layout.starts[row] - layout.prefixes[row] : schedule.ends[row]] = True
-    if layout.is_training.any() or any(field.samples.any() for _, field in schedule.stretches):
-        for first, field in schedule.stretches:
+    if layout.is_training.any() or any(field.samples.any() for _, field in schedule.sample_fields):
+        for first, field in schedule.sample_fields:
             is_known[first : first + len(field.samples)] = field.is_known
     return is_known
 
@@ -64,7 +64,7 @@ def _likeness(layout: Layout, known: Complex) -> float:
     if layout.is_training.all():
         return 0.0
     pilots = modulate(layout, layout.known * ~layout.is_training[:, None])[: 4 * LONGEST]
-    for first, field in layout.schedule.stretches:
+    for first, field in layout.schedule.sample_fields:
         pilots[first : first + len(field.samples)] = 0
     size = len(pilots) + len(known)
     best = np.abs(np.fft.ifft(np.fft.fft(pilots, size) * np.fft.fft(known, size).conj())).max()

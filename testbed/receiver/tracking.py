@@ -12,10 +12,10 @@ from testbed.phy.waveform import Waveform
 from testbed.receiver.batch import LARGEST_SFO, Batch
 from testbed.receiver.demodulation import demodulate, derotate
 from testbed.receiver.offsets import fit_offsets
-from testbed.receiver.phasor import phasor
+from testbed.receiver.products import Prior, derotated, products_of
 
 SFO_STD = 50e-6  # what two cheap oscillators may differ by
-CFO_DOUBT = 4.0  # a real oscillator is still settling during the preamble, so its offset counts for less
+CFO_VAR_FACTOR = 4.0  # a real oscillator is still settling during the preamble, so its offset counts for less
 PREAMBLE_PAIRS = 60  # the weight of the preamble's noise estimate, in pairs of cells
 SAFE_SLIP = 1.0  # samples by which a window may be misplaced
 FIRST_SLIP = 2.5  # samples by which it may be before the first fit, which still works then
@@ -83,7 +83,7 @@ def _fit_bursts(
     Only a fit to all rows renews the noise and the common phase.
     """
     per_sfo = 2 * math.pi / fft_size  # a fast clock advances carrier k by this times k
-    numbers, t = np.empty(len(columns)), np.empty(len(starts))
+    numbers, t = np.empty(len(columns), np.int64), np.empty(len(starts))
     for index, column in enumerate(columns):
         numbers[index] = carriers[column]
     for row, start in enumerate(starts):
@@ -91,11 +91,12 @@ def _fit_bursts(
     for number in which:
         extent, burst, preamble = extents[number], sync[number], acquired[number]
         cells, phases_before = grid[extent.first_row :], common_phase_rad[extent.first_row :]
-        n_fitted, unit = min(stop, extent.n_rows), burst.noise_var**-0.5
-        products, energies = _products(cells, phases_before[:n_fitted], sent[sent_rows[number] :], columns, unit)
-        cfo_mean, cfo_var = preamble.cfo_rad_per_sample - burst.cfo_rad_per_sample, CFO_DOUBT * preamble.cfo_var
-        prior, phases = (cfo_mean, -burst.sfo * per_sfo, cfo_var, (SFO_STD * per_sfo) ** 2), np.empty(n_fitted)
-        cfo_step, skew, scatter, n_pairs = fit_offsets(products, energies, numbers, t[:n_fitted], prior, phases)
+        n_fitted = min(stop, extent.n_rows)
+        products = products_of(cells[:n_fitted], sent[sent_rows[number] :], columns, math.sqrt(burst.noise_var))
+        products = _with_common_phase(products, numbers, t[:n_fitted], phases_before)
+        cfo_mean, cfo_var = preamble.cfo_rad_per_sample - burst.cfo_rad_per_sample, CFO_VAR_FACTOR * preamble.cfo_var
+        prior, phases = Prior(cfo_mean, -burst.sfo * per_sfo, cfo_var, (SFO_STD * per_sfo) ** 2), np.empty(n_fitted)
+        cfo_step, skew, scatter, n_pairs = fit_offsets(products, numbers, t[:n_fitted], prior, phases)
         if not is_finite(cfo_step + skew + scatter):
             continue
 
@@ -124,17 +125,13 @@ def _fit_bursts(
 
 
 @kernel
-def _products(grid: Complex, common_phase_rad: Real, sent: Complex, columns: Ints, unit: float) -> tuple[Complex, Real]:
-    """What `fit_offsets` takes, for as many rows as there is a common phase. That is put back, to be fitted afresh."""
-    shape = len(columns), len(common_phase_rad)
-    products, energies = np.empty(shape, np.complex64), np.empty(shape, np.float32)
-    for row, phase in enumerate(common_phase_rad):
-        scale = np.float32(unit) * (phasor(phase) if phase else np.complex64(1))
-        for index, column in enumerate(columns):
-            value = sent[row, np.uint64(column)]
-            products[index, row] = grid[row, np.uint64(column)] * scale * value.conjugate()
-            energies[index, row] = value.real**2 + value.imag**2
-    return products, energies
+def _with_common_phase(products: Real, carriers: Ints, t: Real, common_phase_rad: Real) -> Real:
+    """What an earlier fit has taken out is put back, to be fitted afresh."""
+    opposite, has_any = np.empty(len(t)), False
+    for row in range(len(t)):
+        opposite[row] = -common_phase_rad[row]
+        has_any |= opposite[row] != 0
+    return derotated(products, carriers, t, 0.0, 0.0, opposite) if has_any else products
 
 
 @jitable

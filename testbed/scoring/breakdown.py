@@ -18,9 +18,8 @@ from testbed.phy.constellations import nearest_points
 from testbed.receiver.burst import Burst, Course, Score
 from testbed.receiver.sent import Sent
 from testbed.scoring.intervals import NORMAL_LIMIT, unbiased_mean
-from testbed.scoring.nmse import WILD, in_force, scored_rows
-from testbed.scoring.reference import fit_known_data
-from testbed.scoring.unbiased import NUDGE, UnbiasedScorer
+from testbed.scoring.nmse import WILD, decibels_each, per_symbol, scored_rows
+from testbed.scoring.unbiased import UnbiasedScorer
 
 SINGLE_SYMBOLS = 512  # later ones share a point with their neighbours, so that a long burst has few points too
 POINTS_PER_OCTAVE = 128
@@ -49,7 +48,7 @@ class Profile(NamedTuple):
 
     def points(self) -> Points:
         nmse = _means_db(_sums_of(self))
-        return Points(self.places.astype(float), *nmse, _in_db(self.evm), np.isfinite(self.evm).astype(float))
+        return Points(self.places.astype(float), *nmse, decibels_each(self.evm), np.isfinite(self.evm).astype(float))
 
 
 Profiles = tuple[Profile, Profile]  # by carrier, and by symbol
@@ -130,12 +129,11 @@ class _Splitter:
 
 
 class _UnbiasedCells:
-    """The terms of unbiased.py before they are summed, with the scorer's own fit and nudge."""
+    """The terms of unbiased.py before they are summed, with the scorer's own fit and perturbation."""
 
     def __init__(self, observation: Observation, sent: Sent, start: int) -> None:
-        self._known = known = fit_known_data(observation, sent)
-        self._shares = scored_rows(observation.layout)
-        self._nudged, self._nudge = UnbiasedScorer(known, self._shares, (start, sent.number or 0))._nudge()
+        self._scorer, self._shares = UnbiasedScorer(observation, sent, start), scored_rows(observation.layout)
+        self._known = known = self._scorer.known
         fit = known.fit
         # The fit runs along the rows of each carrier, or for a gain along the samples of each row.
         error_vars = np.sum(np.square(fit.basis, dtype=float), axis=0) * fit.noise_var[:, None]
@@ -155,10 +153,8 @@ class _UnbiasedCells:
             return distances + unresolved, np.zeros(1), np.zeros(1)
         # The scorer saves this run for an estimate that is poor on the whole. It may still be good on some carriers.
         try:
-            before, after = (
-                in_force(each, known.course, layout)[0] for each in (score.estimate, chain.run(self._nudged))
-            )
-            shared = ((after.astype(complex) - before) * self._nudge.conj()).real / NUDGE
+            moved, perturbation = self._scorer.reaction(per_symbol(score.estimate, known.course, layout)[0], chain.run)
+            shared = (moved.astype(complex) * perturbation.conj()).real
         except Declined:
             shared = self._error_vars  # which does not flatter it
         return distances - self._error_vars + 2 * shared, *self._noise_vars
@@ -169,7 +165,7 @@ class _UnbiasedCells:
 
 def _distances(estimate: Estimate, channel: Course, observation: Observation) -> Real:
     """(n_rows, n_columns) squared; with one row if neither moves."""
-    values, omitted = in_force(estimate, channel, observation.layout)
+    values, omitted = per_symbol(estimate, channel, observation.layout)
     distances: Real = np.abs(values.astype(complex) - channel.values) ** 2 + np.reshape(omitted, (-1, 1))
     return np.fmin(distances, WILD)
 
@@ -192,7 +188,7 @@ class _Totals:
         points = self._make_room(profile.places)
         self._sums[points] += _sums_of(profile)
         has_evm = np.isfinite(profile.evm)
-        steps = np.rint((_in_db(profile.evm[has_evm]) - LEAST_EVM_DB) / EVM_STEP_DB).astype(int)
+        steps = np.rint((decibels_each(profile.evm[has_evm]) - LEAST_EVM_DB) / EVM_STEP_DB).astype(int)
         self._evm_counts[points[has_evm], np.minimum(np.maximum(steps, 0), N_EVM_STEPS - 1)] += 1
 
     def points(self) -> Points:
@@ -231,14 +227,9 @@ def _means_db(sums: Real) -> tuple[Real, Real, Real]:
         total, squares, noise_var, count, of_bounds = sums[point].tolist()
         mean = unbiased_mean(total, squares, noise_var, int(count), of_bounds)
         means[point], is_bound[point] = mean.value, mean.is_bound
-    return _in_db(means), is_bound, counts
+    return decibels_each(means), is_bound, counts
 
 
 def _over(sums: Real, weights: Real) -> Real:
     ratios: Real = sums / np.where(weights > 0, weights, np.nan)
     return ratios
-
-
-def _in_db(ratios: Real) -> Real:
-    values_db: Real = 10 * np.log10(np.minimum(np.maximum(ratios, 1e-30), 1e30))
-    return values_db

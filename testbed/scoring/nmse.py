@@ -1,6 +1,6 @@
 """The one definition of an estimate's error.
 
-NMSE is the squared error of the response in force at each symbol, against the channel at that symbol, over the
+NMSE is the squared error of the response that equalises each symbol, against the channel at that symbol, over the
 channel's power. It runs over all used carriers, and over all symbols but the training.
 """
 
@@ -15,7 +15,7 @@ from testbed.common.jit import short_kernel
 from testbed.estimators.model import Estimate
 from testbed.phy.layout import Layout
 from testbed.receiver.burst import Course, Reference
-from testbed.scoring.products import products_of
+from testbed.receiver.products import products_of
 from testbed.scoring.ramps import remove_ramp, row_times, with_ramp
 
 WILD = 1e60  # a squared error that stands for any beyond single precision, so that sums and ranks stay finite
@@ -29,7 +29,7 @@ def scored_rows(layout: Layout) -> Real:
     return shares
 
 
-def in_force(estimate: Estimate, channel: Course, layout: Layout) -> tuple[Complex, Real | float]:
+def per_symbol(estimate: Estimate, channel: Course, layout: Layout) -> tuple[Complex, Real | float]:
     """What the estimate says of each row, in a shape that broadcasts against `channel.values`; and what that omits.
 
     A gain cannot follow a channel across the carriers, nor a response through a symbol. Such an estimate counts by its
@@ -50,7 +50,8 @@ def in_force(estimate: Estimate, channel: Course, layout: Layout) -> tuple[Compl
         values = with_ramp(np.broadcast_to(values, shape), -channel.ramp, times)
         size = math.sqrt(row_powers(channel.values).max()) or 1.0
         wanted = np.ascontiguousarray(np.broadcast_to(channel.values / size, shape), np.complex64)
-        _, rates = remove_ramp(products_of(values, wanted, size), layout.waveform.carriers, times)
+        products, rates = products_of(values, wanted, np.arange(shape[1]), size), np.zeros(shape[1])
+        remove_ramp(products, layout.waveform.carriers, times, rates)
         values = with_ramp(values, -rates, times)
     return values, omitted
 
@@ -66,7 +67,7 @@ def _followed(estimate: Estimate, jitter: Real) -> Real:
 
 def row_errors(estimate: Estimate, channel: Course, layout: Layout) -> Real:
     """(n_rows,) the mean squared distance in each row; or (1,), if neither moves."""
-    values, omitted = in_force(estimate, channel, layout)
+    values, omitted = per_symbol(estimate, channel, layout)
     return row_distances(values, channel.values) + omitted
 
 
@@ -142,7 +143,13 @@ def as_received(channel: Course, layout: Layout) -> Complex:
     return values if channel.jitter is None else values * np.exp(1j * channel.jitter)[:, None]
 
 
-def as_steadied(values: Complex, channel: Course, layout: Layout) -> Complex:
+def without_offsets(values: Complex, channel: Course, layout: Layout) -> Complex:
     """Received `values` (n_rows, n_used) without what synchronisation left: the reverse of `as_received`."""
     values = values if channel.jitter is None else values * np.exp(-1j * channel.jitter)[:, None]
     return values if channel.ramp is None else with_ramp(values, -channel.ramp, row_times(layout))
+
+
+def decibels_each(ratios: Real) -> Real:
+    """`decibels` of each. NaN stays NaN."""
+    values_db: Real = 10 * np.log10(np.minimum(np.maximum(ratios, 1e-30), 1e30))
+    return values_db

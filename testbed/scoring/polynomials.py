@@ -14,7 +14,8 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Real
 from testbed.common.jit import jitable, kernel, short_kernel
-from testbed.scoring.products import products_of
+from testbed.receiver.buffer import mean_power
+from testbed.receiver.products import products_of
 
 FIRST_ORDERS = 3  # enough to show that a channel stands still
 EVIDENCE = 4.0  # standard deviations by which motion must stand above the noise
@@ -49,9 +50,16 @@ class ChannelFit(NamedTuple):
 def fit_channel(received: Complex, sent: Complex, times: Real, scored: Real, noise_var: float) -> ChannelFit:
     """`fit_products` for `received` and `sent`, both (n_times, n_carriers)."""
     received, sent = np.ascontiguousarray(received, np.complex64), np.ascontiguousarray(sent, np.complex64)
-    fit = fit_products(products_of(received, sent, unit := math.sqrt(noise_var)), times, scored)
+    unit = unit_for(received, noise_var)
+    fit = fit_products(products_of(received, sent, np.arange(sent.shape[1]), unit), times, scored)
     rescale(fit, unit)
     return fit
+
+
+@kernel
+def unit_for(received: Complex, noise_var: float) -> float:
+    """The noise's standard deviation. Far below the rounding of the cells, it would take float32 out of its range."""
+    return math.sqrt(max(noise_var, 1e-15 * mean_power(received.ravel(), 0j)))
 
 
 @jitable

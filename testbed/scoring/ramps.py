@@ -1,23 +1,23 @@
-"""The slow ramps of common phase and of delay that synchronisation leaves in a burst. They are no estimator's error.
+"""The residual carrier and clock offsets that synchronisation leaves in a burst. They are no estimator's error.
 
-A ramp is given by its rates (n_used,), in radians per sample: a straight line across the carriers. It turns each row
-by that rate times the row's time from the middle of the burst.
+Together they are a phase ramp in time. It is given by its rates (n_used,) in radians per sample, a straight line across
+the carriers, and rotates each row by that rate times the row's time from the middle of the burst.
 """
 
-import math
 from functools import lru_cache
 
 import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real
-from testbed.common.jit import kernel, short_kernel
+from testbed.common.jit import is_finite, kernel, short_kernel
 from testbed.phy.layout import Layout
 from testbed.receiver.phasor import cycles_of, phasor_of_cycles
-from testbed.scoring.products import derotated
+from testbed.receiver.products import Prior, derotated, newton_step
 
 SETTLED_RADIANS = 0.05  # after so small a step, the next would be a thousand times smaller
 LARGEST_STEP_RADIANS = 0.7
 MOST_STEPS = 10
+UNKNOWN_RADIANS = 1000.0  # the standard deviation of a prior that says nothing
 
 
 @lru_cache(64)
@@ -47,48 +47,24 @@ def _with_ramp(values: Complex, rates: Real, times: Real) -> Complex:
 
 
 @kernel
-def remove_ramp(products: Real, carriers: Ints, times: Real) -> tuple[Real, Real]:
-    """The products without the ramp, and its rates.
-
-    The model is `received = gain * sent * ramp + noise`, with a free gain on each carrier, so that the fit needs no
-    estimate of the channel and favours none. It is solved by Gauss-Newton steps.
-    """
-    steady, rates, step = products, np.empty(len(carriers)), np.empty(len(carriers))
-    for column in range(len(rates)):
-        rates[column] = 0.0
+def remove_ramp(products: Real, carriers: Ints, times: Real, rates: Real) -> Real:
+    """The products without the ramp, whose rates are added to `rates`."""
+    steady, cfo, skew, gains = products, 0.0, 0.0, np.empty(len(carriers), np.complex128)
+    reach = max((times[len(times) - 1] - times[0]) / 2, 1.0)
+    variance = (UNKNOWN_RADIANS / reach) ** 2
     for _ in range(MOST_STEPS):
-        radians = _ramp_step(steady, carriers, times, step)
-        if not radians < math.inf:
+        cfo_step, skew_step, _ = newton_step(
+            steady, carriers, times, 0.0, 0.0, Prior(0.0, 0.0, variance, variance), gains
+        )
+        lowest, highest = cfo_step + skew_step * carriers[0], cfo_step + skew_step * carriers[len(carriers) - 1]
+        radians = max(abs(lowest), abs(highest)) * reach
+        if not is_finite(cfo_step + skew_step):
             break
-        for column in range(len(rates)):
-            rates[column] += step[column] * min(LARGEST_STEP_RADIANS / radians, 1.0)
-        steady = derotated(products, rates, times)
+        share = min(LARGEST_STEP_RADIANS / radians, 1.0)
+        cfo, skew = cfo + share * cfo_step, skew + share * skew_step
+        steady = derotated(products, carriers, times, cfo, skew, times[:0])
         if radians < SETTLED_RADIANS:
             break
-    return steady, rates
-
-
-@kernel
-def _ramp_step(products: Real, carriers: Ints, times: Real, step: Real) -> float:
-    """Fill in the rates of one step, and return the most that it turns any cell, in radians; or infinity."""
-    a = b = c = pull_phase = pull_delay = 0.0  # the information matrix is [[a, b], [b, c]]
-    for column, k in enumerate(carriers):
-        sum_real = sum_imag = moment_real = moment_imag = first = second = 0.0
-        energy = 1e-100
-        for row in range(len(times)):
-            real, imag, weight = products[0, column, row], products[1, column, row], products[2, column, row]
-            sum_real, sum_imag, energy = sum_real + real, sum_imag + imag, energy + weight
-            moment_real, moment_imag = moment_real + real * times[row], moment_imag + imag * times[row]
-            first, second = first + weight * times[row], second + weight * times[row] * times[row]
-        pull = (moment_imag * sum_real - moment_real * sum_imag) / energy
-        information = (sum_real * sum_real + sum_imag * sum_imag) / energy * (second - first * first / energy) / energy
-        a, b, c = a + information, b + information * k, c + information * k * k
-        pull_phase, pull_delay = pull_phase + pull, pull_delay + pull * k
-    c += 1e-9 * a  # one carrier alone cannot tell the two ramps apart
-    determinant = a * c - b * b
-    if not determinant > 0:
-        return math.inf
-    phase, delay = (c * pull_phase - b * pull_delay) / determinant, (a * pull_delay - b * pull_phase) / determinant
-    for column in range(len(carriers)):
-        step[column] = phase + delay * carriers[column]
-    return float(max(abs(step[0]), abs(step[len(step) - 1])) * (times[len(times) - 1] - times[0]) / 2)
+    for column, carrier in enumerate(carriers):
+        rates[column] += cfo + skew * carrier
+    return steady

@@ -13,9 +13,9 @@ from testbed.estimators.wiener import smooth_each
 from testbed.phy.modulation import fft_windows, to_samples
 from testbed.receiver.burst import Course, Reference
 from testbed.receiver.sent import Sent
+from testbed.scoring.common_phase import fit_without_offsets
 from testbed.scoring.nmse import reference_of, scored_rows
 from testbed.scoring.polynomials import ChannelFit, fit_channel
-from testbed.scoring.steadying import steadied
 
 NOT_FLAT = 0.8  # a fit by carriers that leaves this share of what a gain leaves shows echoes
 
@@ -44,7 +44,7 @@ def fit_known_data(observation: Observation, sent: Sent) -> KnownData:
 
 def _by_carrier(observation: Observation, sent: Sent) -> KnownData:
     layout, waveform = observation.layout, observation.waveform
-    course, fit = steadied(observation, sent.grid)
+    course, fit = fit_without_offsets(observation, sent.grid)
     mean_vars = np.empty(waveform.n_used)
     errors = _fit_errors(fit.leverage, fit.noise_var, fit.coefficients, layout.n_rows, mean_vars)
 

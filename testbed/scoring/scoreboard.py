@@ -118,8 +118,7 @@ class _Totals:
         self.n_frames = self.frame_errors = self.n_bits = self.bit_errors = 0
         self.total = self.squares = self.noise_var = self.bounded = 0.0  # sums over the unbiased NMSEs
         self.nmse_db, self.evm_db, self.seconds_db = Median(0.01), Median(0.01), Median(0.01)
-        self.declined: Counter[str] = Counter()  # by reason
-        self.warned: Counter[str] = Counter()
+        self.declined, self.warned = _Reasons(), _Reasons()
 
     def add(self, score: Score, n_bits: int, is_true: bool) -> None:
         self.n_attempted += 1
@@ -127,10 +126,10 @@ class _Totals:
             self.n_frames += 1
             self.frame_errors += score.frame_error
         if score.estimate is None:
-            _count(self.declined, score.reason or "no reason given")
+            self.declined.add(score.reason or "no reason given")
             return
         if score.warning:
-            _count(self.warned, score.warning)
+            self.warned.add(score.warning)
         self.evm_db.add(score.weighted_evm_db)
         self.seconds_db.add(None if score.seconds is None else decibels(score.seconds))
         if score.ber is not None:
@@ -161,21 +160,34 @@ class _Totals:
             is_bound=mean.is_bound,
             median_nmse_db=self.nmse_db.value,
             failed_share=_share(self.n_failed, self.n_scored),
-            declined_share=_share(self.declined.total(), self.n_attempted),
+            declined_share=_share(self.declined.counts.total(), self.n_attempted),
             ber=_share(self.bit_errors, self.n_bits),
             fer=_share(self.frame_errors, self.n_frames),
             weighted_evm_db=self.evm_db.value,
             seconds=None if seconds_db is None else 10 ** (seconds_db / 10),
-            reason=self.declined.most_common(1)[0][0] if self.declined else None,
-            warned_share=_share(self.warned.total(), self.n_attempted),
-            warning=self.warned.most_common(1)[0][0] if self.warned else None,
+            reason=self.declined.commonest,
+            warned_share=_share(self.warned.counts.total(), self.n_attempted),
+            warning=self.warned.commonest,
         )
 
 
-def _count(reasons: Counter[str], reason: str) -> None:
-    """A reason may hold a figure of its burst, and so be new each time."""
-    is_kept = reason in reasons or len(reasons) < MAX_REASONS
-    reasons[reason if is_kept else next(iter(reasons))] += 1
+class _Reasons:
+    """A reason may hold a figure of its burst. Those that differ only in their figures count as one."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self._examples: dict[str, str] = {}
+
+    def add(self, reason: str) -> None:
+        kind = re.sub(r"-?\d[\d.,]*", "", reason)
+        if kind not in self.counts and len(self.counts) >= MAX_REASONS:
+            kind = reason = "various reasons"
+        self.counts[kind] += 1
+        self._examples.setdefault(kind, reason)
+
+    @property
+    def commonest(self) -> str | None:
+        return self._examples[self.counts.most_common(1)[0][0]] if self.counts else None
 
 
 def _share(count: int, among: int) -> float | None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from testbed.common.arrays import Ints, Real
+from testbed.common.arrays import Ints
 from testbed.common.units import decibels
 from testbed.estimators.builtin import MODULES
 from testbed.estimators.chain import Chain, parse_estimator
@@ -14,8 +14,7 @@ from testbed.estimators.model import Declined, Estimate, Observation
 from testbed.estimators.needs import TRAINING
 from testbed.receiver.burst import Burst, Reference, Score
 from testbed.receiver.sent import Sent
-from testbed.scoring.nmse import over_burst, row_errors, row_powers, scored_rows
-from testbed.scoring.reference import fit_known_data
+from testbed.scoring.nmse import decibels_each, over_burst, row_errors, row_powers, scored_rows
 from testbed.scoring.span import span_warning
 from testbed.scoring.symbols import symbol_errors
 from testbed.scoring.truth import explains, received_truth
@@ -43,30 +42,29 @@ class Scorer:
         if burst.observation.for_blind and any(chain.is_blind for chain in self.chains.values()):
             burst.observation.without_training()  # the blind cleaning is done once, and is no estimator's time
         # A thread's own time leaves out its waits for the others. A plug-in may hand its work to other processors.
-        judge, clock = Judge.of(burst), time.thread_time if self.is_thread_safe else time.perf_counter
-        scores = {text: judge.run(chain.run, clock, chain.taps) for text, chain in self.chains.items()}
-        if burst.findings.interferer == "narrowband" and judge.reference and not judge.reference.is_true:
+        scorer, clock = BurstScorer.of(burst), time.thread_time if self.is_thread_safe else time.perf_counter
+        scores = {text: scorer.run(chain.run, clock, chain.taps) for text, chain in self.chains.items()}
+        if burst.findings.interferer == "narrowband" and scorer.reference and not scorer.reference.is_true:
             for score in scores.values():
                 score.warning = score.warning or UNSTEADY_NOISE
-        return replace(burst, reference=judge.reference, scores=scores)
+        return replace(burst, reference=scorer.reference, scores=scores)
 
 
-class Judge:
+class BurstScorer:
     """Scores the estimates of one burst. An estimator gets the observation alone, and nothing else that is here."""
 
     def __init__(
         self, observation: Observation, sent: Sent | None, truth: Reference | None = None, start: int = 0
     ) -> None:
-        """Without the `truth` it fits the channel to what was `sent`. The burst's `start` seeds the nudge."""
+        """Without the `truth` it fits the channel to what was `sent`. The burst's `start` seeds the perturbation."""
         self._observation, self._sent, self._shares = observation, sent, scored_rows(observation.layout)
         self.reference, self._unbiased = truth, None
         if sent and not truth:
-            known = fit_known_data(observation, sent)
-            self.reference = known.reference
-            self._unbiased = UnbiasedScorer(known, self._shares, (start, sent.number or 0))
+            self._unbiased = UnbiasedScorer(observation, sent, start)
+            self.reference = self._unbiased.known.reference
 
     @classmethod
-    def of(cls, burst: Burst) -> "Judge":
+    def of(cls, burst: Burst) -> "BurstScorer":
         """For a burst from the receiver: against its true channel, if one came with it that fits its samples."""
         observation, sent, truth = burst.observation, burst.sent, None
         assert observation
@@ -109,7 +107,7 @@ class Judge:
         if (rows := update_rows(estimate)) is not None:
             powers = np.broadcast_to(row_powers(reference.course.values), layout.n_rows)
             ratios = np.add.reduceat(np.broadcast_to(score.row_errors, layout.n_rows), rows)
-            score.trace_nmse_db = _in_db(ratios / (np.add.reduceat(powers, rows) + 1e-300))
+            score.trace_nmse_db = decibels_each(ratios / (np.add.reduceat(powers, rows) + 1e-300))
         return score
 
 
@@ -130,8 +128,3 @@ def update_rows(estimate: Estimate) -> Ints | None:
     if estimate.gain is not None:
         return np.arange(len(estimate.gain))
     return np.r_[0, estimate.track.rows[1:]].astype(int) if estimate.track else None
-
-
-def _in_db(ratios: Real) -> Real:
-    values_db: Real = 10 * np.log10(np.clip(ratios, 1e-30, 1e30))
-    return values_db

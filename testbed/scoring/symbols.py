@@ -5,15 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.common.arrays import Complex, Real
-from testbed.common.jit import short_kernel
+from testbed.common.arrays import Complex
 from testbed.common.units import decibels
 from testbed.estimators.model import Estimate, Observation, equalise_with
-from testbed.phy.constellations import CONSTELLATIONS, nearest_points
+from testbed.phy.constellations import CONSTELLATIONS
 from testbed.phy.equaliser import demap
 from testbed.phy.frames import read_frame
 from testbed.phy.layout import Layout
-from testbed.receiver.sent import Sent
+from testbed.receiver.sent import Sent, measure_evms
 from testbed.scoring.scoreboard import constellations_in
 
 _SPACINGS = [float(np.abs(each.points[1:] - each.points[0]).min()) for each in CONSTELLATIONS]
@@ -31,12 +30,9 @@ class SymbolErrors(NamedTuple):
 
 
 def symbol_errors(observation: Observation, estimate: Estimate, sent: Sent | None) -> SymbolErrors:
-    """EVM is against the sent points; failing those against the nearest ones, which flatters a poor burst."""
     layout, data = observation.layout, equalise_with(observation, estimate)
-    points = nearest_points(data.values, layout.data.alphabet) if sent is None else sent.points
-    total, weighted, weight, n_strays = _compare(data.values, data.weights, points, _safe_squared_distance(layout))
-    # An estimate of all zeros gives no cell any weight.
-    evms_db = decibels(total / len(points)), decibels(weighted / weight if weight else total / len(points))
+    evm, weighted_evm, n_strays = measure_evms(layout, data, sent, _safe_squared_distance(layout))
+    evms_db = decibels(evm), decibels(weighted_evm)
     if sent is None:  # the bits are unknown, but the check sums still tell
         fcs_ok = read_frame(layout, data).fcs_ok
         return SymbolErrors(data.values, *evms_db, None, None, None if fcs_ok is None else not fcs_ok)
@@ -52,20 +48,3 @@ def symbol_errors(observation: Observation, estimate: Estimate, sent: Sent | Non
 def _safe_squared_distance(layout: Layout) -> float:
     """Within it, no point of the burst's data is taken for another."""
     return 0.99 * (min(_SPACINGS[index] for index in constellations_in(layout)) / 2) ** 2
-
-
-@short_kernel
-def _compare(values: Complex, weights: Real, points: Complex, safe: float) -> tuple[float, float, float, float]:
-    """The sums of the squared errors, of those times their weights, of the weights, and of the errors beyond `safe`."""
-    total = weighted = weight = n_strays = 0.0
-    for cell in range(len(values)):
-        real, imag = (
-            np.float64(values[cell].real - points[cell].real),
-            np.float64(values[cell].imag - points[cell].imag),
-        )
-        error = real * real + imag * imag
-        total += error
-        weighted += error * weights[cell]
-        weight += weights[cell]
-        n_strays += 0.0 if error < safe else 1.0
-    return total, weighted, weight, n_strays

@@ -12,12 +12,12 @@ from testbed.phy.modulation import fft_windows, to_samples
 from testbed.phy.pulse import pulse_reach, pulse_taps
 from testbed.phy.waveform import Waveform
 from testbed.receiver.burst import Burst, Course, Reference
+from testbed.receiver.products import products_of
 from testbed.receiver.sent import Sent
-from testbed.scoring.nmse import as_received, as_steadied, reference_of
+from testbed.scoring.common_phase import fit_without_offsets
+from testbed.scoring.nmse import as_received, reference_of, without_offsets
 from testbed.scoring.polynomials import EVIDENCE, expand, most_orders
-from testbed.scoring.products import products_of
 from testbed.scoring.ramps import row_times, with_ramp
-from testbed.scoring.steadying import steadied
 
 DELAY_GRID = 8  # steps to a sample in the first search for the delay
 DELAY_GRID_ROWS = 16
@@ -57,8 +57,8 @@ def received_truth(burst: Burst, sent: Sent, channel: TrueChannel) -> Reference:
         return reference_of(course, layout, per_unknown * layout.n_rows / 2, sent.origin, is_true=True)
 
     times = row_times(layout)
-    fitted = steadied(observation, sent.grid).course
-    steady, ramp = as_steadied(observation.grid, fitted, layout), fitted.ramp
+    fitted = fit_without_offsets(observation, sent.grid).course
+    steady, ramp = without_offsets(observation.grid, fitted, layout), fitted.ramp
     assert ramp is not None
     products, energies = (steady * sent.grid.conj()).astype(complex), np.abs(sent.grid).astype(float) ** 2
     # Sampling a shaped pulse folds each carrier's image from beyond the band's edge onto it.
@@ -137,8 +137,8 @@ def _common_phase(matches: Complex, strengths: Real, times: Real, noise_var: flo
     sizes = np.sqrt(strengths / strengths.mean())[:, None]
     phase_var = noise_var / float(strengths.mean())  # twice that of a real value
     shares = np.full(len(times), 1 / len(times))
-    products = products_of((measured[:, None] * sizes).astype(np.complex64), sizes.astype(np.complex64), 1.0)
-    found = expand(products, times, shares, most_orders(len(times)))
+    received, sent = (measured[:, None] * sizes).astype(np.complex64), sizes.astype(np.complex64)
+    found = expand(products_of(received, sent, np.arange(1), 1.0), times, shares, most_orders(len(times)))
     orders = found.coefficients[:, 0].real
     above = np.flatnonzero(orders[1:] ** 2 > PHASE_EVIDENCE * phase_var)
     kept = above[-1] + 3 if len(above) else 2

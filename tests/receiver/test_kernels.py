@@ -16,6 +16,7 @@ from testbed.receiver.detection import CANDIDATE, Detector
 from testbed.receiver.matching import Matcher
 from testbed.receiver.offsets import fit_offsets
 from testbed.receiver.phasor import phasor
+from testbed.receiver.products import Prior
 from testbed.receiver.resampling import Offsets, resample
 
 WIFI = load_waveform("wifi")
@@ -92,12 +93,14 @@ def test_equalisation(rng):
 
 
 def test_the_fit_of_the_offsets_is_the_best_of_a_search(rng):
-    times, carriers = LAYOUT.starts.astype(float), np.array([-21.0, -7, 7, 21])
+    times, carriers = LAYOUT.starts.astype(float), np.array([-21, -7, 7, 21])
     cfo, skew, shape = 1e-3, 3e-6, (4, LAYOUT.n_rows)
     products = 3 * noise(rng, 4)[:, None] * np.exp(1j * np.outer(cfo + skew * carriers, times))
     products = (products + noise(rng, products.size).reshape(shape)).astype(np.complex64)
-    prior, common_phase_rad = (0.0, 0.0, 1e-5, 1e-10), np.ones(len(times))
-    *fitted, noise_var, _ = fit_offsets(products, np.ones(shape, np.float32), carriers, times, prior, common_phase_rad)
+    prior, common_phase_rad = Prior(0.0, 0.0, 1e-5, 1e-10), np.ones(len(times))
+    *fitted, noise_var, _ = fit_offsets(
+        np.array([products.real, products.imag, np.ones(shape)], np.float32), carriers, times, prior, common_phase_rad
+    )
 
     def merit(cfo, skew):
         return np.sum(np.abs(np.sum(products * np.exp(-1j * np.outer(cfo + skew * carriers, times)), axis=1)) ** 2)

@@ -173,7 +173,7 @@ def test_a_blind_estimator_gets_the_same_cleaning_whatever_the_training_says():
 def test_estimators_gain_nothing_from_decoded_data(monkeypatch):
     samples = carried(numbered_burst(WIFI, 0, 54, 600)[1], 0, snr_db=30, bluetooth_db=-12, bluetooth_duty=1, **ROOM)
     (retried,), _ = receive(WIFI, samples)
-    monkeypatch.setattr("testbed.receiver.rough.mending.remodulate", lambda layout, bits: layout.known)
+    monkeypatch.setattr("testbed.receiver.rough.mitigation.fill_grid", lambda layout, points: layout.known)
     (once,), _ = receive(WIFI, samples, decode_with="ls")
     assert retried.fcs_ok and retried.snr_db != once.snr_db  # the spoilt data did reach the model
     assert np.array_equal(retried.observation.grid, once.observation.grid)
@@ -195,7 +195,7 @@ def test_results_do_not_depend_on_the_blocks():
 
 @pytest.mark.parametrize(("rate", "snr_db"), [(6, 6), (24, 20), (54, 30), (12, 45)])
 def test_clean_bursts_never_reach_the_remedies(monkeypatch, rate, snr_db):
-    monkeypatch.setattr(decoding, "mend", lambda *_: pytest.fail("a clean burst was taken for rough"))
+    monkeypatch.setattr(decoding, "mitigate", lambda *_: pytest.fail("a clean burst was taken for rough"))
     bursts, _ = receive(WIFI, send(WIFI, 20, rate, 300, snr_db=snr_db, cfo_hz=70e3)[1])
     assert [(burst.findings, burst.observation.noise_shape) for burst in bursts] == [(NOTHING, None)] * 20
 

@@ -15,7 +15,7 @@ from testbed.link.reception import Reception
 from testbed.link.rx_settings import RxSettings
 from testbed.phy.modulation import fft_windows, to_carriers
 from testbed.receiver.receiver import Receiver
-from testbed.scoring.scorer import Judge
+from testbed.scoring.scorer import BurstScorer
 
 STILL, MOVING = "hiperlan2-b:unit_gain", "hiperlan2-a:speed_mps=10,unit_gain"
 FAMILIES = ["lmmse", "pilot-linear", "beam+em", "ls-dft+pd", "lmmse+turbo", "em before the FFT"]
@@ -44,7 +44,7 @@ def both_ways(folder, texts, n_bursts, **settings):
     scores = {text: [] for text in texts}
     for trial in filter(None, map(simulator(folder, **settings).trial, range(n_bursts))):
         assert trial.is_explained
-        true, blind = (Judge(trial.observation, trial.sent, truth) for truth in (trial.truth, None))
+        true, blind = (BurstScorer(trial.observation, trial.sent, truth) for truth in (trial.truth, None))
         for text in texts:
             score = blind.run(estimator(text))
             scores[text].append((true.score(score.estimate), score))

@@ -8,11 +8,11 @@ from testbed.estimators.model import Estimate, Observation, Track
 from testbed.phy.catalogue import load_waveform
 from testbed.phy.layout import layout_for
 from testbed.phy.pattern import pattern_bits
+from testbed.receiver.products import products_of
 from testbed.receiver.sent import Sent
 from testbed.scoring.polynomials import expand, fit_channel, most_orders
-from testbed.scoring.products import products_of
 from testbed.scoring.ramps import remove_ramp, row_times, with_ramp
-from testbed.scoring.scorer import Judge
+from testbed.scoring.scorer import BurstScorer
 
 WIFI = load_waveform("wifi")
 LAYOUT = layout_for(WIFI, WIFI.mode(54), 1500)
@@ -32,7 +32,7 @@ def observed(rng, channel, noise_var=1e-4):
 @pytest.mark.parametrize("n_orders", [1, 3, most_orders(LAYOUT.n_rows)])
 def test_the_expansion_is_weighted_least_squares(rng, n_orders):
     received = gaussian(rng, SENT.grid.shape)
-    found = expand(products_of(received.astype(np.complex64), SENT.grid, 1.0), TIMES, SHARES, n_orders)
+    found = expand(products_of(received.astype(np.complex64), SENT.grid, np.arange(52), 1.0), TIMES, SHARES, n_orders)
     powers = np.polynomial.legendre.legvander(TIMES / TIMES[-1], n_orders - 1)
     for carrier in (0, 5, 30):
         design = SENT.grid[:, carrier, None] * powers
@@ -54,7 +54,8 @@ def test_a_ramp_is_found_and_taken_out(rng):
     channel, rates = gaussian(rng, (1, 52)), (0.8 + 0.02 * WIFI.carriers) / TIMES[-1]
     turned = with_ramp(channel, rates, TIMES)
     assert turned == pytest.approx(channel * np.exp(1j * np.outer(TIMES, rates)), abs=1e-5)
-    steady, found = remove_ramp(products_of(turned * SENT.grid, SENT.grid, 1.0), WIFI.carriers, TIMES)
+    products, found = products_of(turned * SENT.grid, SENT.grid, np.arange(52), 1.0), np.zeros(52)
+    steady = remove_ramp(products, WIFI.carriers, TIMES, found)
     assert found == pytest.approx(rates, abs=1e-7)
     assert np.transpose(steady[0] + 1j * steady[1]) == pytest.approx(channel * np.abs(SENT.grid) ** 2, abs=1e-3)
 
@@ -62,10 +63,10 @@ def test_a_ramp_is_found_and_taken_out(rng):
 def test_a_ramp_is_nobodys_error_and_a_wrong_phase_is(rng):
     channel = WIFI.steering([1, 4]) @ [1, 0.5j]
     ramped = with_ramp(channel[None], (0.3 + 0.005 * WIFI.carriers) / TIMES[-1], TIMES)
-    judge, rows = Judge(observed(rng, ramped), SENT), np.arange(LAYOUT.n_rows)
+    scorer, rows = BurstScorer(observed(rng, ramped), SENT), np.arange(LAYOUT.n_rows)
     follower = Estimate(channel, Track(rows, np.c_[rows, rows + 1], ramped))
-    assert judge.score(Estimate(channel)).nmse_db < -58 > judge.score(follower).nmse_db
-    assert judge.score(Estimate(channel * np.exp(0.1j))).nmse_db == pytest.approx(-20, abs=0.1)
+    assert scorer.score(Estimate(channel)).nmse_db < -58 > scorer.score(follower).nmse_db
+    assert scorer.score(Estimate(channel * np.exp(0.1j))).nmse_db == pytest.approx(-20, abs=0.1)
 
 
 def test_a_tracker_is_scored_on_the_symbols_that_it_serves(rng):
@@ -73,7 +74,7 @@ def test_a_tracker_is_scored_on_the_symbols_that_it_serves(rng):
     echoes = 0.1 * np.exp(1j * np.outer(np.arange(-10, LAYOUT.n_rows), [0.02, -0.02]))
     channel, rows = 1 + echoes @ WIFI.steering([5, 11]).T, np.arange(LAYOUT.n_rows)
     late = Estimate(channel[0], Track(rows, np.c_[rows, rows + 1], channel[:-10]))
-    score = Judge(observed(rng, channel[10:]), SENT).score(late)
+    score = BurstScorer(observed(rng, channel[10:]), SENT).score(late)
     wanted_db = 10 * np.log10(0.02 * abs(1 - np.exp(0.2j)) ** 2 / 1.02)
     assert score.nmse_db == pytest.approx(wanted_db, abs=0.3)
     assert score.trace_nmse_db == pytest.approx(np.full(len(rows), wanted_db), abs=1.5)
@@ -88,7 +89,7 @@ def test_an_estimator_that_knows_more_than_the_reference_is_not_held_to_its_floo
         return Estimate(channel * np.vdot(expected, observation.grid) / np.vdot(expected, expected))
 
     for start in range(600):
-        scores.append(Judge(observed(rng, channel), SENT, start=start).run(genie))
+        scores.append(BurstScorer(observed(rng, channel), SENT, start=start).run(genie))
     true = 1e-4 / np.vdot(expected, expected).real
     assert np.mean([score.unbiased_nmse for score in scores]) == pytest.approx(true, abs=1.5 * true)
     assert min(score.nmse_db for score in scores) > 10 * np.log10(30 * true)
@@ -105,5 +106,22 @@ def test_the_stored_truth_is_the_channel_between_its_knots_too(doppler_hz):
 @pytest.mark.filterwarnings("ignore:overflow")
 @pytest.mark.parametrize("size", [0, 1e30, 1e100])
 def test_a_wild_estimate_gets_a_finite_bad_score(rng, size):
-    score = Judge(observed(rng, 1), SENT).run(lambda _: Estimate(np.full(52, size, complex)))
+    score = BurstScorer(observed(rng, 1), SENT).run(lambda _: Estimate(np.full(52, size, complex)))
     assert -0.1 < score.nmse_db <= 300 and 0.99 < score.unbiased_nmse < 1e100
+
+
+@pytest.mark.parametrize(("noise_var", "stated_var", "most_db"), [(1e-5, 1e-5, -70), (0, 1e-30, -90)])
+def test_jitter_of_the_common_phase_is_nobodys_error_even_with_qam_and_hardly_any_noise(
+    rng, noise_var, stated_var, most_db
+):
+    layout = layout_for(WIFI, WIFI.mode(54), 1500)
+    sent, times = Sent(layout, pattern_bits(layout, 0, 0)), row_times(layout)
+    channel = WIFI.steering([1, 4]) @ [1, 0.5j]
+    for _ in range(10):
+        jitter = 0.05 * rng.normal(size=len(times))
+        grid = channel * sent.grid * np.exp(1j * jitter)[:, None] + np.sqrt(noise_var) * gaussian(rng, sent.grid.shape)
+        scorer = BurstScorer(Observation(layout, grid.astype(np.complex64), stated_var, None), sent)
+        # Only the mean of the jitter belongs to the channel.
+        phase = np.angle(np.vdot(channel, scorer.reference.response))
+        assert abs(phase - jitter.mean()) < 0.005
+        assert scorer.score(Estimate(channel * np.exp(1j * phase))).nmse_db < most_db

@@ -100,3 +100,13 @@ def test_the_interval_covers_a_mean_in_noise_and_is_never_below_it_unlabelled(rn
 def test_bounds_make_a_mean_a_bound_only_if_they_matter():
     assert unbiased_mean(100, 200, 1, 100, bounded=20).is_bound
     assert not unbiased_mean(100, 200, 1, 100, bounded=2).is_bound
+
+
+def test_the_commonest_reason_is_not_the_first_of_many_that_differ_in_a_figure():
+    scoreboard, observation = Scoreboard(), Observation(layout_for(WIFI, WIFI.mode(12), 100), None, 1.0, None)
+    for reason in ["silent", *(f"needs {count} symbols" for count in range(100))]:
+        scoreboard.add(
+            Burst(0, 1, "data", 12, 100, 20, 0, 0, observation=observation, scores={"a": Score(reason=reason)})
+        )
+    standing = scoreboard.standings()["a"]
+    assert (standing.reason, standing.declined_share) == ("needs 0 symbols", 1)

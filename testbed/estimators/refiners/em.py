@@ -20,7 +20,7 @@ from testbed.estimators.options import TAPS, Option
 from testbed.estimators.projection import denoise
 from testbed.estimators.refiners.tracking import Tracking, tracking_options
 from testbed.estimators.registry import estimator
-from testbed.phy.constellations import BPSK, CONSTELLATIONS, HAS_AXES, POINTS, WIDTHS
+from testbed.phy.constellations import BPSK, HAS_AXES, LEVELS, POINTS, SPACINGS, WIDTHS
 
 STEPS = 10
 SETTLED = 0.01  # stop when a step moves the estimate by less than this part of the variance of one carrier's fit
@@ -29,10 +29,7 @@ LEAST_KEPT = 0.05  # of a carrier's information
 DAMPING = 0.75  # doubt costs the phase more than the size, so the full correction, an exponent of 1, overshoots
 NEGLIGIBLE = 9.0  # a point this many nepers less likely than the nearest is ignored
 
-# Square constellations are two independent amplitude ladders.
-_LEVELS = np.array([len(np.unique(constellation.points.real.round(9))) for constellation in CONSTELLATIONS])
-_SPACINGS = np.array([np.ptp(constellation.points.real) for constellation in CONSTELLATIONS]) / (_LEVELS - 1)
-_SPACINGS[~HAS_AXES] = 1  # these are no ladders
+_SPACINGS = np.where(HAS_AXES, SPACINGS, 1.0)  # the others are no ladders
 _BPSK = BPSK.index
 _WHITE = np.ones(1)  # the shape of noise that is the same on all carriers
 # The rows of a `work` array (9, n), each with an entry for every cell. The first six are a real and an imaginary part.
@@ -175,12 +172,12 @@ def _add_soft_symbols(work: Real, count: int, kind: int, snr: float, sums: Real)
     if not HAS_AXES[kind]:
         _search_points(work, count, kind, snr)
     else:
-        _ladder(work, 0, count, snr, _LEVELS[kind])
+        _ladder(work, 0, count, snr, LEVELS[kind])
         if kind == _BPSK:
             for index in range(count):
                 work[_MEAN + 1, index] = work[_VARIANCE + 1, index] = 0
         else:
-            _ladder(work, 1, count, snr, _LEVELS[kind])
+            _ladder(work, 1, count, snr, LEVELS[kind])
     real = imag = residual = energy = variance = doubt = np.float32(0)
     for index in range(count):
         x, y, mean_x, mean_y = work[_VALUE, index], work[_VALUE + 1, index], work[_MEAN, index], work[_MEAN + 1, index]

@@ -13,7 +13,7 @@ EVIDENCE = 16.0  # times one cell's noise, which a term must explain if it is no
 LEAST_SHARE = 0.01  # of the noise in all cells, which it must explain to be worth it
 
 
-class Additions(NamedTuple):
+class AdditiveImpairments(NamedTuple):
     tones: tuple[Tone, ...] = ()
     dc: complex = 0
     rx_image: complex = 0
@@ -31,7 +31,7 @@ class Additions(NamedTuple):
 
 
 class Residual(NamedTuple):
-    """What is left of a burst once its signal and the additions so far are taken out. Arrays are (n_rows, fft_size)."""
+    """What is left of a burst without its signal and the impairments so far. Arrays are (n_rows, fft_size)."""
 
     cells: Complex
     weights: Real  # the inverse variance of each cell's noise
@@ -40,9 +40,9 @@ class Residual(NamedTuple):
 
 
 def refit(
-    before: Additions, left: Residual, samples: Complex, times: Real, spectra_of: Callable[[Complex], Complex]
-) -> tuple[Additions, float]:
-    """Better additions, and the share of the noise that they explain and the earlier ones did not.
+    before: AdditiveImpairments, left: Residual, samples: Complex, times: Real, spectra_of: Callable[[Complex], Complex]
+) -> tuple[AdditiveImpairments, float]:
+    """Better impairments, and the share of the noise that they explain and the earlier ones did not.
 
     `spectra_of` demodulates anything that is shaped like the burst's `samples`, which were heard at `times`.
     """
@@ -60,12 +60,12 @@ def refit(
     basis = shapes * roots
     gram = (basis.conj() @ basis.T).astype(complex)
     gram += np.diag(1e-5 * gram.diagonal() + 1e-30)
-    pulls = basis.conj() @ (left.cells.ravel() * roots) + gram @ sizes
+    matches = basis.conj() @ (left.cells.ravel() * roots) + gram @ sizes
 
     def fit(kept: list[int]) -> tuple[Complex, float]:
         solution = np.zeros(len(terms), complex)
-        solution[kept] = np.linalg.solve(gram[kept][:, kept], pulls[kept])
-        return solution, float(np.vdot(pulls, solution).real)
+        solution[kept] = np.linalg.solve(gram[kept][:, kept], matches[kept])
+        return solution, float(np.vdot(matches, solution).real)
 
     # The term that explains most joins the others, until none is worth it.
     kept, least = [*range(2 * len(tones))], max(EVIDENCE, LEAST_SHARE * left.cells.size)
@@ -85,7 +85,7 @@ def refit(
         if abs(size) ** 2 * gram[term, term].real > EVIDENCE
     ]
     dc, rx_image, tx_image = [*solution[2 * len(tones) :].tolist(), 0, 0][:3]
-    additions = Additions(tuple(better), dc, rx_image, tx_image, is_end_known or bool(rx_image and tx_image))
+    additive = AdditiveImpairments(tuple(better), dc, rx_image, tx_image, is_end_known or bool(rx_image and tx_image))
     # It is held against the usual noise, since a term's own error raises the noise on the carriers where it lies.
     change = (solution - sizes).astype(np.complex64) @ shapes
-    return additions, float(np.vdot(change, change).real) * median(left.weights[::4]) / left.cells.size
+    return additive, float(np.vdot(change, change).real) * median(left.weights[::4]) / left.cells.size

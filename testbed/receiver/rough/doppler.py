@@ -1,4 +1,4 @@
-"""How fast a followed channel changes."""
+"""How fast a tracked channel changes."""
 
 import math
 
@@ -7,7 +7,7 @@ import numpy as np
 from testbed.common.arrays import Complex
 from testbed.phy.layout import Layout
 from testbed.receiver.phasor import phasors
-from testbed.receiver.rough.following import Followed
+from testbed.receiver.rough.channel_tracking import TrackedChannel
 from testbed.receiver.rough.gain import common_gain
 
 SHORTEST_LAG = 6  # rows; nearer ones share their error
@@ -15,7 +15,7 @@ LARGEST_CHANGE = 0.1  # of the power; beyond it the change no longer grows with 
 LEAST_CHANGE = 1e-4
 
 
-def doppler_per_sample(layout: Layout, followed: Followed) -> float | None:
+def doppler_per_sample(layout: Layout, tracked: TrackedChannel) -> float | None:
     """The largest shift f, in cycles per sample, of a Jakes spectrum that changes as fast; None if nothing moves.
 
     Over a short time t, such a channel changes by 2 (π f t)² of its power (Clarke, Bell Syst. Tech. J. 47(6), 1968).
@@ -24,11 +24,11 @@ def doppler_per_sample(layout: Layout, followed: Followed) -> float | None:
     """
     if layout.n_rows < 2 * SHORTEST_LAG:
         return None
-    sizes = np.linalg.norm(followed.channel, axis=1) + 1e-30
-    shapes, lag = followed.channel / sizes[:, None], layout.n_rows // 2
+    sizes = np.linalg.norm(tracked.channel, axis=1) + 1e-30
+    shapes, lag = tracked.channel / sizes[:, None], layout.n_rows // 2
     drift_rad = common_gain(layout, shapes)[1] * 2 * math.pi / layout.waveform.fft_size * layout.starts
     shapes *= phasors(np.outer(-drift_rad, layout.waveform.carriers).ravel()).reshape(shapes.shape)
-    noise = 2 * float(np.mean(followed.channel_var.sum(axis=1) / sizes**2))
+    noise = 2 * float(np.mean(tracked.channel_var.sum(axis=1) / sizes**2))
     while (change := _change(layout, shapes[:-lag], shapes[lag:])) > noise + LARGEST_CHANGE and lag >= 2 * SHORTEST_LAG:
         lag //= 2
     if not change > 4 * noise + LEAST_CHANGE:
@@ -42,6 +42,6 @@ def _change(layout: Layout, early: Complex, late: Complex) -> float:
     products = late * early.conj()
     common, strengths, carriers = products.sum(axis=1), np.abs(early) ** 2, layout.waveform.carriers
     spread = carriers - (strengths @ carriers)[:, None]
-    turned = (products * np.exp(-1j * np.angle(common))[:, None]).imag
-    by_delay = np.sum(turned * spread, axis=1) ** 2 / (np.sum(strengths * spread**2, axis=1) + 1e-30)
+    quadrature = (products * np.exp(-1j * np.angle(common))[:, None]).imag
+    by_delay = np.sum(quadrature * spread, axis=1) ** 2 / (np.sum(strengths * spread**2, axis=1) + 1e-30)
     return float(np.mean(2 - 2 * np.abs(common) - by_delay))

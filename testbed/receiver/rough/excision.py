@@ -8,10 +8,10 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Real
 from testbed.phy.layout import Layout
-from testbed.receiver.rough.following import decide
+from testbed.receiver.rough.channel_tracking import decide
 from testbed.receiver.rough.noise import median, noise_per_cell
 
-TURNS = 8
+ITERATIONS = 8
 STANDS_OUT = 4.0  # times the floor
 MOST_LOUD_ROWS = 24
 LARGEST_FFT = 256  # beyond it the matrices cost too much, and a narrow band leaks into few of the carriers
@@ -38,23 +38,25 @@ def excised(layout: Layout, cells: Complex, channel: Complex, noise: Real) -> tu
     cleaned, noise, strengths = cells.copy(), noise.copy(), np.abs(channel) ** 2
     noise[np.ix_(is_loud, bins)] = 100 * strengths.mean()  # decisions in such a row begin from nothing
     powers: dict[int, Real] = {}  # of the impulse in each sample of a loud row
-    for _ in range(TURNS):
+    for _ in range(ITERATIONS):
         sent, sent_var = decide(layout, cleaned.take(bins, axis=1), channel, noise.take(bins, axis=1))
-        left, doubt = cells.copy(), np.zeros(cells.shape, np.float32)
+        left, decision_var = cells.copy(), np.zeros(cells.shape, np.float32)
         left[:, bins] -= channel * sent
-        doubt[:, bins] = strengths * sent_var
+        decision_var[:, bins] = strengths * sent_var
         if is_jammed.any():
             covariance = transform @ _narrowband(left[is_jammed], floor) @ transform.conj().T
-            predicted, _ = _from_the_others(left[is_jammed], covariance, floor + 2 * doubt[is_jammed].mean(axis=0))
+            predicted, _ = _from_the_others(
+                left[is_jammed], covariance, floor + 2 * decision_var[is_jammed].mean(axis=0)
+            )
             cleaned[is_jammed] = cells[is_jammed] - predicted
-            energies = np.abs(left - (cells - cleaned)) ** 2 + doubt + 1e-3 * floor
+            energies = np.abs(left - (cells - cleaned)) ** 2 + decision_var + 1e-3 * floor
             noise[~is_loud] = noise_per_cell(energies, bins)[~is_loud]
         for row in np.flatnonzero(is_loud).tolist():
             if row not in powers:
                 powers[row] = _impulse(left[row])
             covariance = (transform * powers[row]) @ transform.conj().T
-            predicted, variances = _from_the_others(left[row : row + 1], covariance, floor + doubt[row])
-            cleaned[row], noise[row] = cells[row] - predicted[0], np.maximum(variances - doubt[row], floor)
+            predicted, variances = _from_the_others(left[row : row + 1], covariance, floor + decision_var[row])
+            cleaned[row], noise[row] = cells[row] - predicted[0], np.maximum(variances - decision_var[row], floor)
             powers[row] = np.maximum(_impulse(left[row]), 0.3 * powers[row])
     return cleaned.take(bins, axis=1), channel, noise.take(bins, axis=1)
 

@@ -1,4 +1,4 @@
-"""What is common to all carriers of a followed channel: a step of the gain, the carrier's phase and the clock."""
+"""What is common to all carriers of a tracked channel: a step of the gain, the carrier's phase and the clock."""
 
 import math
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from testbed.receiver.rough.noise import median
 SIDE_ROWS = 8  # over which the level is taken on either side of a step
 NEAR = 10  # samples around the first guess, among which a step is placed
 LEAST_STEP = 0.04  # nepers, a third of a decibel
-LEAST_BEND_RAD = 0.5  # by which the carrier's phase must leave a straight line to be followed within the symbols
+LEAST_DRIFT_RAD = 0.5  # by which the carrier's phase must leave a straight line to be followed within the symbols
 
 
 class GainStep(NamedTuple):
@@ -22,20 +22,20 @@ class GainStep(NamedTuple):
 
 
 class Gain(NamedTuple):
-    """The receiver's step, which acts on all that it hears, and the bend of the sender's phase from a straight line."""
+    """The receiver's step, which acts on all that it hears, and the sender's phase drift from a straight line."""
 
     layout: Layout
     step: GainStep | None = None
-    bend_rad: Real | None = None  # (n_rows,)
+    drift_rad: Real | None = None  # (n_rows,)
 
     def step_at(self, times: Real | Ints) -> Complex | None:
         return self.step and np.where(times >= self.step.at, np.complex64(self.step.ratio), np.complex64(1))
 
-    def unbend_at(self, times: Real | Ints) -> Complex | None:
-        """The factor that takes the bend out."""
-        if self.bend_rad is None:
+    def derotation_at(self, times: Real | Ints) -> Complex | None:
+        """The factor that takes the drift out."""
+        if self.drift_rad is None:
             return None
-        return phasors(-np.interp(times.ravel(), centres(self.layout), self.bend_rad)).reshape(times.shape)
+        return phasors(-np.interp(times.ravel(), centres(self.layout), self.drift_rad)).reshape(times.shape)
 
     def step_by_row(self) -> Complex:
         """(n_rows,) its mean in each."""
@@ -48,7 +48,7 @@ class Gain(NamedTuple):
 
         `cells` (n_rows, fft_size) are free of this gain, and still show `gains` (n_rows,), as does `expected`.
         """
-        total = gains * self.step_by_row() * np.exp(1j * (0 if self.bend_rad is None else self.bend_rad))
+        total = gains * self.step_by_row() * np.exp(1j * (0 if self.drift_rad is None else self.drift_rad))
         better = Gain(self.layout)
         if found := _step_near(total):
             near = slice(max(found[0] - 3, 0), found[0] + 3)
@@ -63,12 +63,12 @@ class Gain(NamedTuple):
             self.layout.starts - self.layout.starts.mean(),
         )
         cfo = float(times @ phases / (times @ times))
-        bend = phases - cfo * times - phases.mean()
-        return better._replace(bend_rad=bend if np.ptp(bend) > LEAST_BEND_RAD else None), cfo
+        drift = phases - cfo * times - phases.mean()
+        return better._replace(drift_rad=drift if np.ptp(drift) > LEAST_DRIFT_RAD else None), cfo
 
-    def bend_rates(self) -> Real | float:
+    def drift_rates(self) -> Real | float:
         """(n_rows - 1,) in radians per sample."""
-        return 0.0 if self.bend_rad is None else np.diff(self.bend_rad) / np.diff(self.layout.starts)
+        return 0.0 if self.drift_rad is None else np.diff(self.drift_rad) / np.diff(self.layout.starts)
 
 
 def centres(layout: Layout) -> Real:
@@ -84,14 +84,14 @@ def common_gain(layout: Layout, channel: Complex) -> tuple[Complex, float]:
     """(n_rows,) the size of `channel` (n_rows, n_used) with its phase from row to row, and the clock offset in it."""
     products = channel[1:] * channel[:-1].conj()
     waveform, strengths = layout.waveform, np.mean(np.abs(channel) ** 2, axis=0, dtype=float)
-    turns = np.angle(products.sum(axis=1))
+    steps_rad = np.angle(products.sum(axis=1))
     spread = waveform.carriers - np.average(waveform.carriers, weights=strengths)
-    advance = (np.exp(-1j * turns) @ products).imag @ spread / (strengths @ spread**2 + 1e-300)
+    advance = (np.exp(-1j * steps_rad) @ products).imag @ spread / (strengths @ spread**2 + 1e-300)
     sfo = advance / (layout.starts[-1] - layout.starts[0]) * waveform.fft_size / (2 * math.pi)
-    # The clock turns the strongest carriers too, and that is no part of the carrier's phase.
+    # The clock rotates the strongest carriers too, and that is no part of the carrier's phase.
     centre = waveform.carriers[0] - spread[0]
-    turns -= sfo * 2 * math.pi / waveform.fft_size * centre * np.diff(layout.starts)
-    return np.linalg.norm(channel, axis=1) * np.exp(1j * np.append(0, np.cumsum(turns))), float(sfo)
+    steps_rad -= sfo * 2 * math.pi / waveform.fft_size * centre * np.diff(layout.starts)
+    return np.linalg.norm(channel, axis=1) * np.exp(1j * np.append(0, np.cumsum(steps_rad))), float(sfo)
 
 
 def _step_near(gains: Complex) -> tuple[int, float] | None:
@@ -121,7 +121,7 @@ def _step_near(gains: Complex) -> tuple[int, float] | None:
 
 
 def _place_step(heard: Complex, expected: Complex, times: Ints, size: float, used: Ints) -> GainStep:
-    """The step of about this size that best turns `expected` into `heard`. All three are (n_rows, fft_size)."""
+    """The step of about this size that best maps `expected` to `heard`. All three are (n_rows, fft_size)."""
     products = np.cumsum(heard * expected.conj(), dtype=complex)
     energies = np.cumsum(np.abs(expected) ** 2, dtype=float) + 1e-300
     before, after = products[:-NEAR], products[-1] - products[:-NEAR]

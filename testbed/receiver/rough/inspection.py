@@ -11,11 +11,10 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Mask, Real, Records
 from testbed.common.jit import kernel
-from testbed.phy.constellations import BPSK, PSK8
+from testbed.phy.constellations import nearest_point
 from testbed.phy.equaliser import Equalised
 from testbed.receiver.batch import Batch
 from testbed.receiver.phasor import phasor
-from testbed.receiver.rough.following import LEVELS, SPACINGS
 from testbed.receiver.rough.imbalance import mirror_columns
 
 FEWEST_ROWS = 6  # of data; a shorter burst is looked into only if it fails
@@ -29,10 +28,6 @@ HIDDEN = 1.6  # the most by which wrong decisions lessen the errors
 # These are in standard deviations, of statistics that are far from normal.
 UNEVEN_CARRIERS, LOUD_ROW, UNEVEN_GAIN, DRIFT, IMAGE, MOVED = 12.0, 7.0, 8.0, 9.0, 12.0, 6.0
 LEAST_IMAGE, LEAK = 0.03, 0.2  # of the noise
-
-_BPSK, _PSK8 = BPSK.index, PSK8.index
-_TOPS, _SPACINGS = ((LEVELS - 1) / 2).astype(np.float32), SPACINGS.astype(np.float32)
-_PER_SPACING = 1 / _SPACINGS
 
 # Sums over a burst's sampled cells, with errors e and decided points p in units of the noise.
 _SUMS = np.dtype(
@@ -54,7 +49,14 @@ def rough_bursts(
     # `np.concatenate` would hand over the GIL once for each burst.
     alphabet = np.frombuffer(bytearray().join([layout.data.alphabet.data for layout in batch.layouts]), np.uint8)
     bursts = batch.grid, batch.common_phase_rad, batch.extents, batch.sync, batch.acquired, np.array(has_failed)
-    numerology = batch.longest.starts, waveform.fft_size, mirror_columns(waveform), cells.rows, cells.columns
+    numerology = (
+        batch.longest.starts,
+        waveform.fft_size,
+        waveform.noise_gain,
+        mirror_columns(waveform),
+        cells.rows,
+        cells.columns,
+    )
     work = np.zeros(len(batch), _SUMS), np.zeros((len(batch), 5, waveform.n_used), np.float32)
     points = np.empty((3, waveform.n_used + 1), np.complex64)
     faintest = FAINTEST_FOR_ESTIMATORS if for_estimators else FAINTEST
@@ -72,6 +74,7 @@ def _inspect(
     has_failed: Mask,
     starts: Ints,
     fft_size: int,
+    noise_gain: float,
     mirrors: Ints,
     rows: Ints,
     columns: Ints,
@@ -108,15 +111,15 @@ def _inspect(
             points[n_used] = heard[n_used] = 0  # the mirror of a carrier that has none
             for index in range(cell, stop):
                 at, column = np.uint64(first + index), columns[np.uint64(index)]
-                point, unit = _nearest(values[at], alphabet[at]), np.sqrt(weights[at])
+                point, unit = nearest_point(values[at], alphabet[at]), np.sqrt(weights[at])
                 errors[column], points[column] = _scaled(values[at] - point, unit), _scaled(point, unit)
                 counts[column] += np.float32(1)
             side = int(2 * sample + 1 > n_sampled) - int(2 * sample + 1 < n_sampled)
             _add_row(errors, points, stop - cell, np.float32(side), sums[number], by_carrier[number])
-            turn_rad = burst.cfo_rad_per_sample * starts[row] + common_phase_rad[extents[number].first_row + row]
-            _add_images(errors, points, heard, mirrors[0], mirrors[shift], phasor(2 * turn_rad), sums[number])
+            phase_rad = burst.cfo_rad_per_sample * starts[row] + common_phase_rad[extents[number].first_row + row]
+            _add_images(errors, points, heard, mirrors[0], mirrors[shift], phasor(2 * phase_rad), sums[number])
         if sums[number].error > faintest * sums[number].signal or (has_failed[number] and sums[number].signal):
-            has_changed = _has_changed(burst, acquired[number], fft_size)
+            has_changed = _has_changed(burst, acquired[number], fft_size, noise_gain)
             is_rough[number] = has_changed or _is_not_white(sums[number], by_carrier[number])
 
 
@@ -125,12 +128,12 @@ def _add_row(errors: Complex, points: Complex, n_cells: int, side: np.float32, s
     """`side` is -1 in the first half of the burst, and 1 in the second."""
     error = signal = gain = np.float32(0)
     for column in range(by_carrier.shape[1]):
-        pull = errors[column] * points[column].conjugate()
+        gradient = errors[column] * points[column].conjugate()
         by_carrier[_ERROR, column] += _power(errors[column])
-        by_carrier[_DRIFT_REAL, column] += side * pull.real
-        by_carrier[_DRIFT_IMAG, column] += side * pull.imag
-        by_carrier[_DRIFT_VAR, column] += _power(pull)
-        error, signal, gain = error + _power(errors[column]), signal + _power(points[column]), gain + pull.real
+        by_carrier[_DRIFT_REAL, column] += side * gradient.real
+        by_carrier[_DRIFT_IMAG, column] += side * gradient.imag
+        by_carrier[_DRIFT_VAR, column] += _power(gradient)
+        error, signal, gain = error + _power(errors[column]), signal + _power(points[column]), gain + gradient.real
     sums.n_rows, sums.n_cells = sums.n_rows + 1, sums.n_cells + n_cells
     sums.error, sums.signal, sums.gain = sums.error + error, sums.signal + signal, sums.gain + gain
     sums.gain_by_row += gain * (gain / (signal + 1e-30))
@@ -139,7 +142,13 @@ def _add_row(errors: Complex, points: Complex, n_cells: int, side: np.float32, s
 
 @kernel
 def _add_images(
-    errors: Complex, points: Complex, heard: Complex, tx_mirror: Ints, rx_mirror: Ints, turn: np.complex64, sums: Any
+    errors: Complex,
+    points: Complex,
+    heard: Complex,
+    tx_mirror: Ints,
+    rx_mirror: Ints,
+    rotation: np.complex64,
+    sums: Any,
 ) -> None:
     """Correlate the errors with what each end's image would hold."""
     tx = rx = np.complex64(0)
@@ -149,15 +158,18 @@ def _add_images(
         received = errors[column] * points[column].conjugate() * heard[column] * heard[rx_mirror[column]]
         tx, tx_var, rx, rx_var = tx + sent, tx_var + _power(sent), rx + received, rx_var + _power(received)
     sums.tx_image, sums.tx_image_var = sums.tx_image + tx, sums.tx_image_var + tx_var
-    sums.rx_image, sums.rx_image_var = sums.rx_image + rx * turn, sums.rx_image_var + rx_var
+    sums.rx_image, sums.rx_image_var = sums.rx_image + rx * rotation, sums.rx_image_var + rx_var
 
 
 @kernel
-def _has_changed(burst: Any, preamble: Any, fft_size: int) -> bool:
+def _has_changed(burst: Any, preamble: Any, fft_size: int, noise_gain: float) -> bool:
     """Whether the noise has grown since the preamble, or the carrier has moved so far that carriers leak."""
     moved = (burst.cfo_rad_per_sample - preamble.cfo_rad_per_sample) ** 2
     has_leaked = moved * fft_size**2 / 12 * preamble.power > LEAK * burst.noise_var
-    return bool(burst.noise_var > MISFIT * preamble.noise_var or (has_leaked and moved > MOVED**2 * preamble.cfo_var))
+    return bool(
+        burst.noise_var > MISFIT * preamble.noise_var * noise_gain
+        or (has_leaked and moved > MOVED**2 * preamble.cfo_var)
+    )
 
 
 @kernel
@@ -184,16 +196,6 @@ def _is_not_white(sums: Any, by_carrier: Real) -> bool:
         or tx_image > least_image
         or rx_image > least_image
     )
-
-
-@kernel
-def _nearest(value: np.complex64, kind: int) -> np.complex64:
-    if kind == _PSK8:
-        return phasor(0.25 * math.pi * np.rint(math.atan2(value.imag, value.real) * (4 / math.pi)))
-    top, half = _TOPS[kind], np.float32(0.5)
-    real = min(max(np.floor(value.real * _PER_SPACING[kind]) + half, -top), top)
-    imag = min(max(np.floor(value.imag * _PER_SPACING[kind]) + half, -top), top) * np.float32(kind != _BPSK)
-    return _scaled(np.complex64(complex(real, imag)), _SPACINGS[kind])
 
 
 @kernel

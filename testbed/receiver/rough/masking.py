@@ -11,6 +11,7 @@ import numpy as np
 from testbed.common.arrays import Complex, Ints
 from testbed.common.jit import kernel
 from testbed.receiver.buffer import SampleBuffer
+from testbed.receiver.detection import repetition_sums
 
 STEP, READ = 64, 16  # samples
 LAG = 8  # an interferer of a tenth of the band still repeats after it, and 802.11's short training does not yet
@@ -56,8 +57,8 @@ def _find_onsets(samples: Complex, phase: int, found: Ints) -> int:
     """
     count, stop = 0, len(samples) // STEP - 2 * SIDE
     for glance in range(SIDE + phase, stop - 1, SIDE):
-        product, _, _, energy = _sums(samples, glance)
-        if not product.real**2 + product.imag**2 > (GLANCE * energy) ** 2:
+        product, _, _, energy = repetition_sums(samples, glance * STEP, READ, LAG)
+        if not product.real**2 + product.imag**2 > (GLANCE * energy / 2) ** 2:
             continue
         for step in range(max(glance + 1, 2 * SIDE), min(glance + 1 + SIDE, stop)):
             steady, other = _powers(samples, step - SIDE)
@@ -77,23 +78,9 @@ def _powers(samples: Complex, first: int) -> tuple[float, float]:
     """The power that repeats in SIDE steps, and the power that does not. Both are without DC."""
     product, early, late, energy = 0j, 0j, 0j, 0.0
     for step in range(first, first + SIDE):
-        sums = _sums(samples, step)
-        product, early, late, energy = product + sums[0], early + sums[1], late + sums[2], energy + sums[3]
+        sums = repetition_sums(samples, step * STEP, READ, LAG)
+        product, early, late, energy = product + sums[0], early + sums[1], late + sums[2], energy + sums[3] / 2
     product -= late * early.conjugate() * (1 / (SIDE * READ))
     dc = (early.real**2 + early.imag**2 + late.real**2 + late.imag**2) / (2 * SIDE * READ)
     steady = math.sqrt(product.real**2 + product.imag**2)
     return steady, (1 + 2e-5) * energy - dc - steady + 1e-300  # rounding must not leave nothing
-
-
-@kernel
-def _sums(samples: Complex, step: int) -> tuple[complex, complex, complex, float]:
-    """Over the part of a step that is read: Σ late·conj(early), both sums, and the mean of both energies."""
-    product = early_sum = late_sum = np.complex64(0)
-    energy = np.float32(0)
-    for index in range(step * STEP, step * STEP + READ):
-        early, late = samples[np.uint64(index)], samples[np.uint64(index + LAG)]
-        product += late * early.conjugate()
-        early_sum += early
-        late_sum += late
-        energy += early.real * early.real + early.imag * early.imag + late.real * late.real + late.imag * late.imag
-    return complex(product), complex(early_sum), complex(late_sum), 0.5 * float(energy)

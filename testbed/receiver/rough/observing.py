@@ -27,11 +27,11 @@ from testbed.receiver.rough.noise import median, noise_shape
 BLIND_START = "beam+em"
 DISTURBED = 6.0  # times the usual noise, from which on a pilot is left out of the tracking
 
-Track = Callable[[Batch, Mask | None], None]
+Tracker = Callable[[Batch, Mask | None], None]
 
 
-def observe(model: RoughModel, track: Track) -> tuple[Observation, Batch]:
-    """From a settled model. Also returns the batch, whose `sync` tells what was taken out."""
+def observe(model: RoughModel, track: Tracker) -> tuple[Observation, Batch]:
+    """From a model that has converged. Also returns the batch, whose `sync` tells what was taken out."""
     batch = model.batch.part([0])
     batch.samples = model.cleaned(keeps_step=True)  # as it keeps any change of the channel
     batch.acquired["cfo_rad_per_sample"] = batch.sync["cfo_rad_per_sample"]
@@ -59,7 +59,7 @@ def _blindly_cleaned(batch: Batch, raw: Complex, gain: Gain) -> Observation:
     model = RoughModel(own, lambda each: parse_estimator(BLIND_START).run_batch([each])[0], is_blind=True)
     model.take_gain(gain)
     with suppress(Declined, np.linalg.LinAlgError), np.errstate(all="ignore"):
-        model.settle()
+        model.converge()
     own.samples = model.cleaned(keeps_step=True)
     demodulate(own, own.all)
     return _cleaned(model, own)
@@ -68,17 +68,17 @@ def _blindly_cleaned(batch: Batch, raw: Complex, gain: Gain) -> Observation:
 def _cleaned(model: RoughModel, batch: Batch) -> Observation:
     """The observation of `batch`, without the sender's image and with the model's noise."""
     seen = observations(batch)[0]
-    if not model.has_looked:
+    if not model.has_estimate:
         return seen
     steps = np.abs(model.gain.step_by_row()[:, None]).astype(np.float32)
     energies = model.cell_noise() * steps[model.rows] ** 2
     if (shape := noise_shape(energies)) is not None:
         seen = replace(seen, noise_var=float(energies.mean()), noise_shape=shape)
-    if not model.additions.tx_image:
+    if not model.additive.tx_image:
         return seen
-    # Tracking has turned the cells since the model saw them. Equal cells show by how much, whatever they hold.
-    turns = seen.grid * model.grid.conj()
-    image = (model.sender_image() * steps * turns / (np.abs(turns) + 1e-36)).astype(np.complex64)
+    # Tracking has rotated the cells since the model saw them. Equal cells show by how much, whatever they hold.
+    rotations = seen.grid * model.grid.conj()
+    image = (model.sender_image() * steps * rotations / (np.abs(rotations) + 1e-36)).astype(np.complex64)
     return replace(seen, grid=seen.grid - image, make_samples=partial(_less, seen.layout, seen.make_samples, image))
 
 

@@ -32,5 +32,5 @@ def strongest_line(windows: Complex, starts: Ints, least_share: float) -> float 
     share = top**2 * len(samples) / (windows.size * np.vdot(windows, windows).real + 1e-300)
     if not (top**2 > LINE * median(around) ** 2 and share > least_share):
         return None
-    turns = (peak + 0.5 * (above - below) / (2 * top - above - below)) / len(samples)
-    return float(2 * np.pi * (turns - round(turns)))
+    cycles = (peak + 0.5 * (above - below) / (2 * top - above - below)) / len(samples)
+    return float(2 * np.pi * (cycles - round(cycles)))

@@ -1,6 +1,6 @@
 """Which frames with a 6 Mb/s header are not 802.11a. The two symbols after the header, s1 and s2, tell:
 
-802.11n          both are BPSK on the imaginary axis, and hold HT-SIG
+802.11n          both are Q-BPSK, which lies on the imaginary axis, and hold HT-SIG
 802.11ac         only s2 is, and they hold VHT-SIG-A
 802.11ax and be  s1 repeats the header; in 802.11ax, HE-SIG-A follows
 """
@@ -27,8 +27,10 @@ from testbed.phy.waveform import Mode, Waveform
 
 SIGNAL_BYTES = 3  # at the lowest mode they fill s1 and s2
 HE_SIGNAL_BYTES = 12  # and these s1 to s5
-SURELY_TURNED = -0.5  # flatness that tells a later format even if its CRC fails: of s1 and s2 together, or of s2 alone
-STEADY_RAD = 0.5  # by which the pilots may turn from the header to s2, for flatness to tell it
+SURELY_QBPSK = (
+    -0.5
+)  # the axis metric that tells a later format even if its CRC fails: of s1 and s2 together, or of s2 alone
+STEADY_RAD = 0.5  # by which the pilots may rotate from the header to s2, for the axis metric to tell it
 HE_EDGE = 2  # carriers that HE-SIG-A has beyond the training, on either side
 HE_FIT = 0.96  # of HE-SIG-A with its codeword. Its CRC has only four bits, and noise fits one to about 0.9.
 SIMILAR = 0.3  # s1 is worth decoding as a header
@@ -64,18 +66,19 @@ def name_frames(opening: Layout, grids: Complex, responses: Complex, lengths: Se
     with np.errstate(all="ignore"):
         symbols = _matched(opening, grids, responses)
         # Squaring takes the bits out of BPSK. The header's squares show how far the phase has moved since the training.
+        # The axis metric is 1 for BPSK and -1 for Q-BPSK.
         squares, sizes = np.vecdot(symbols.conj(), symbols), np.vecdot(symbols, symbols).real
-        flatness = (squares[:, 1:] * squares[:, :1].conj()).real / (sizes[:, 1:] * abs(squares[:, :1]))  # -1 to 1
+        axis_metrics = (squares[:, 1:] * squares[:, :1].conj()).real / (sizes[:, 1:] * abs(squares[:, :1]))
         similarity = np.vecdot(symbols[:, 0], symbols[:, 1]).real / np.sqrt(sizes[:, 0] * sizes[:, 1])
     named: list[Named | None] = []
-    for number, ((first, second), alike) in enumerate(zip(flatness.tolist(), similarity.tolist(), strict=True)):
+    for number, ((first, second), alike) in enumerate(zip(axis_metrics.tolist(), similarity.tolist(), strict=True)):
         if alike > SIMILAR and _repeats_header(opening, symbols[number], lengths[number]):
             named.append(Named(Format("he" if lengths[number] % 3 else "eht")))
         elif second + min(first, 0) < 0:
-            # A carrier that is still settling turns the symbols too, but then the pilots turn with them.
+            # A carrier that is still settling rotates the symbols too, but then the pilots rotate with them.
             pilots = np.vecdot(opening.known * responses[number], grids[number])[~opening.is_training]
             is_steady = bool(abs(np.angle(pilots[-1] * pilots[0].conjugate())) < STEADY_RAD)
-            named.append(_read_turned(opening, symbols[number], first, second, is_steady))
+            named.append(_read_qbpsk(opening, symbols[number], first, second, is_steady))
         else:
             named.append(None)
     return named
@@ -115,12 +118,15 @@ def _cells(opening: Layout) -> tuple[Ints, Ints]:
     return rows.astype(int).reshape(-1, HEADER_CODED_BITS), columns.astype(int).reshape(-1, HEADER_CODED_BITS)
 
 
-def _read_turned(opening: Layout, symbols: Complex, first: float, second: float, is_steady: bool) -> Named | None:
-    """`first` and `second` say how flat s1 and s2 lie. Only the likelier format is tried: a CRC may hold by chance."""
+def _read_qbpsk(opening: Layout, symbols: Complex, first: float, second: float, is_steady: bool) -> Named | None:
+    """`first` and `second` are the axis metrics of s1 and s2. Only the likelier format is tried.
+
+    A CRC may hold by chance.
+    """
     is_ht = first < 0
     values = _on_axes(symbols, (1, 1j if is_ht else 1, 1j))
     if (word := checked_word(_decoded(values, opening.header.order))) is None:
-        is_sure = is_steady and (first + second if is_ht else max(-first, second)) < SURELY_TURNED
+        is_sure = is_steady and (first + second if is_ht else max(-first, second)) < SURELY_QBPSK
         return Named(formats.damaged("ht" if is_ht else "vht")) if is_sure else None
     if not is_ht:
         return Named(formats.vht_format(word))

@@ -1,4 +1,7 @@
-"""The way of a burst that `inspection` has found rough."""
+"""The way of a burst that `inspection` has found rough: fit the model, make the observation, decode, and report.
+
+The tries here differ from those of `retry`: the decoded bits train the model of the impairments, and the channel moves.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,22 +10,22 @@ import numpy as np
 
 from testbed.common.arrays import Complex
 from testbed.estimators.model import Declined, Observation
-from testbed.phy.equaliser import remodulate
 from testbed.phy.frames import Frame, read_frame
+from testbed.phy.modulation import fill_grid
 from testbed.receiver.batch import Batch
 from testbed.receiver.findings import Findings
 from testbed.receiver.rough.doppler import doppler_per_sample
-from testbed.receiver.rough.model import MOST_TURNS, RoughModel, Start
-from testbed.receiver.rough.observing import Track, observe
+from testbed.receiver.rough.model import MOST_ITERATIONS, RoughModel, Start
+from testbed.receiver.rough.observing import Tracker, observe
 from testbed.receiver.rough.report import measure
 
 MOST_TRIES = 6
 PROGRESS = 0.003  # nepers by which a try must lessen the noise
-FAST, SLOW = 1.2, 0.4  # the agility for a failed frame whose channel moves, and for one whose channel does not
+FAST, SLOW = 1.2, 0.4  # the loop gain for a failed frame whose channel moves, and for one whose channel does not
 
 
 @dataclass(frozen=True, eq=False)
-class Mended:
+class Mitigated:
     observation: Observation
     batch: Batch  # of this burst alone, synchronised as the observation is
     frame: Frame | None  # only if it is good
@@ -31,27 +34,27 @@ class Mended:
 
 
 @np.errstate(all="ignore")  # a false header may announce silence, or samples out of all range
-def mend(batch: Batch, frame: Frame, start: Start, track: Track, may_retry: bool) -> Mended | None:
+def mitigate(batch: Batch, frame: Frame, start: Start, track: Tracker, may_retry: bool) -> Mitigated | None:
     """`batch` holds the one burst, and `frame` is its first try. None if there is no channel to start from."""
     batch.common_phase_rad[:] = 0
     if batch.waveform.training.symbols:  # what made it rough may have misled the tracking
         batch.sync["cfo_rad_per_sample"], batch.sync["sfo"] = batch.acquired["cfo_rad_per_sample"], 0
     model = RoughModel(batch, start)
     try:
-        model.settle()
+        model.converge()
         observation, synchronised = observe(model, track)
         # From here on decoded data are used, and estimators see nothing of it.
         if frame.fcs_ok is not None and may_retry:
             again = _decode(model, 1 if frame.fcs_ok or model.is_hopeless else MOST_TRIES)
             frame = again if again.fcs_ok else frame
-        if frame.fcs_ok and model.differs_from(sent := remodulate(model.layout, frame.bits)):
-            _take_as_known(model, sent, MOST_TURNS)
+        if frame.fcs_ok and model.differs_from(sent := fill_grid(model.layout, frame.points)):
+            _take_as_known(model, sent, MOST_ITERATIONS)
         snr, findings = measure(model, bool(frame.fcs_ok))
     except (Declined, np.linalg.LinAlgError):
         return None
     if not math.isfinite(snr + observation.noise_var + abs(observation.grid.sum())):
         return None
-    return Mended(observation, synchronised, frame if frame.fcs_ok else None, snr, findings)
+    return Mitigated(observation, synchronised, frame if frame.fcs_ok else None, snr, findings)
 
 
 def _decode(model: RoughModel, most_tries: int) -> Frame:
@@ -59,17 +62,17 @@ def _decode(model: RoughModel, most_tries: int) -> Frame:
     frame, least_misfit = _read(model, most_tries > 1), math.inf
     if frame.fcs_ok or most_tries == 1:
         return frame
-    if doppler_per_sample(model.layout, model.followed):
-        model.agility = FAST
-        model.look(None)
+    if doppler_per_sample(model.layout, model.tracked):
+        model.loop_gain = FAST
+        model.e_step(None)
         frame = _read(model, False)
     else:
-        model.agility = SLOW
-    for turn in range(most_tries - 1):
+        model.loop_gain = SLOW
+    for iteration in range(most_tries - 1):
         if frame.fcs_ok:
             break
-        _take_as_known(model, remodulate(model.layout, frame.bits), 1)
-        frame, misfit = _read(model, model.agility == SLOW and turn % 2 == 0), float(np.log(model.noise).mean())
+        _take_as_known(model, fill_grid(model.layout, frame.points), 1)
+        frame, misfit = _read(model, model.loop_gain == SLOW and iteration % 2 == 0), float(np.log(model.noise).mean())
         if not misfit < least_misfit - PROGRESS:
             break
         least_misfit = misfit
@@ -83,9 +86,9 @@ def _read(model: RoughModel, may_excise: bool) -> Frame:
     return frame
 
 
-def _take_as_known(model: RoughModel, sent: Complex, most_turns: int) -> None:
-    model.look(sent)
-    for _ in range(most_turns):
-        if model.learn():
+def _take_as_known(model: RoughModel, sent: Complex, most_iterations: int) -> None:
+    model.e_step(sent)
+    for _ in range(most_iterations):
+        if model.m_step():
             break
-        model.look(sent)
+        model.e_step(sent)

@@ -1,4 +1,4 @@
-"""Follow a channel that moves within the burst, by soft decisions, forwards and then backwards.
+"""Track a channel that moves within the burst, by soft decisions, forwards and then backwards.
 
 Each row has a complex gain of its own, which takes up a settling oscillator, phase noise and a gain step. The shape of
 the response follows in a second-order loop (Benedict and Bordner, IRE Trans. Autom. Control 7(4), 1962) whose error is
@@ -13,7 +13,7 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real
 from testbed.common.jit import kernel
-from testbed.phy.constellations import BPSK, CONSTELLATIONS, POINTS, PSK8
+from testbed.phy.constellations import BPSK, LEVELS, POINTS, PSK8, SPACINGS
 from testbed.phy.layout import NO_ALPHABET, Layout
 from testbed.phy.waveform import Waveform
 from testbed.receiver.phasor import phasor
@@ -27,13 +27,10 @@ UNFILTERED_STEP = 0.04  # for each carrier by itself, so that an error which the
 BLOCK = 64  # carriers that are filtered together
 NEGLIGIBLE = 8.0  # a point this many nepers less likely than the nearest is ignored
 
-# Square constellations are two independent amplitude ladders, and a cross is taken for the square around it.
-LEVELS = np.array([len(np.unique(each.points.real.round(9))) for each in CONSTELLATIONS])
-SPACINGS = np.array([np.ptp(each.points.real) for each in CONSTELLATIONS]) / (LEVELS - 1)
 _BPSK, _PSK8 = BPSK.index, PSK8.index
 
 
-class Followed(NamedTuple):
+class TrackedChannel(NamedTuple):
     """Each is (n_rows, n_used)."""
 
     channel: Complex
@@ -42,12 +39,12 @@ class Followed(NamedTuple):
     sent_var: Real
 
 
-def follow(
-    layout: Layout, grid: Complex, noise: Real, start: Complex, image: Complex, sent: Complex | None, agility: float
-) -> Followed:
+def track_channel(
+    layout: Layout, grid: Complex, noise: Real, start: Complex, image: Complex, sent: Complex | None, loop_gain: float
+) -> TrackedChannel:
     """`start` (n_used,) is the channel at the first training. `sent` takes the place of decisions.
 
-    The model is `grid = channel * (sent + image) + noise`; `noise` is the variance in each cell. `agility` scales the
+    The model is `grid = channel * (sent + image) + noise`; `noise` is the variance in each cell. `loop_gain` scales the
     loop's step.
     """
     known, alphabet = layout.known, layout.alphabet
@@ -56,13 +53,13 @@ def follow(
     sizes = layout.data_sizes.astype(np.complex64)
     floor, rows = median(noise[:: len(noise) // 8 + 1]), np.arange(layout.n_rows)
     snr = float(np.mean(np.abs(start) ** 2)) / floor
-    step = float(np.interp(10 * math.log10(snr + 1e-9), [*STEPS], [*STEPS.values()])) * agility
+    step = float(np.interp(10 * math.log10(snr + 1e-9), [*STEPS], [*STEPS.values()])) * loop_gain
     smoothing = _smoothing(layout.waveform, start)
     means, variances = np.empty_like(grid), np.empty(grid.shape, np.float32)
 
     def run(order: Ints, first: Complex, channel: Complex) -> None:
         cells = grid, noise, known, alphabet, sizes, image
-        _follow(*cells, order.copy(), first.astype(np.complex64), smoothing, floor, step, channel, means, variances)
+        _track(*cells, order.copy(), first.astype(np.complex64), smoothing, floor, step, channel, means, variances)
 
     anchor, forward, backward = int(layout.is_training.argmax()), np.empty_like(grid), np.empty_like(grid)
     run(rows[anchor:], start, forward)
@@ -70,7 +67,7 @@ def follow(
     forward[:anchor] = backward[:anchor]
     channel = (forward + backward) / 2
     means, variances = decide(layout, grid - channel * image, channel, noise) if sent is None else (means, variances)
-    return Followed(channel, np.abs(forward - backward) ** 2 / 4, means, variances)
+    return TrackedChannel(channel, np.abs(forward - backward) ** 2 / 4, means, variances)
 
 
 def decide(layout: Layout, grid: Complex, channel: Complex, noise: Real) -> tuple[Complex, Real]:
@@ -99,7 +96,7 @@ def _smoothing(waveform: Waveform, response: Complex) -> Complex:
 
 
 @kernel
-def _follow(
+def _track(
     grid: Complex,
     noise: Real,
     known: Complex,
@@ -118,15 +115,15 @@ def _follow(
     """Fill in the last three for the rows in `order`."""
     n_used, width = smoothing.shape
     slope, errors = np.zeros(n_used, np.complex64), np.empty(n_used, np.complex64)
-    gain, turn_rad, usual_misfit = 1 + 0j, 0.0, 1.0
+    gain, rad_per_row, usual_misfit = 1 + 0j, 0.0, 1.0
     for row in order:
-        cells, cell_noise, sent, doubt, own = grid[row], noise[row], means[row], variances[row], channel[row]
-        gain *= complex(phasor(turn_rad))
+        cells, cell_noise, sent, sent_var, own = grid[row], noise[row], means[row], variances[row], channel[row]
+        gain *= complex(phasor(rad_per_row))
         for column in range(n_used):
             response[column] += slope[column]
-            own[column], sent[column], doubt[column] = response[column] * gain, known[row, column], 0
+            own[column], sent[column], sent_var[column] = response[column] * gain, known[row, column], 0
         # The known cells move the gain only by what noise cannot explain, since they are few.
-        change, precision = _common_gain(cells, cell_noise, own, sent, doubt, image[row], 1 + 0j)
+        change, precision = _common_gain(cells, cell_noise, own, sent, sent_var, image[row], 1 + 0j)
         surprise = max(_power(change - 1) * precision - 2.5, 0.0)
         change, change_var = 1 + (change - 1) * (surprise / (surprise + 1)), min(surprise, 1.0) / precision
         for _ in range(4):
@@ -135,14 +132,14 @@ def _follow(
                     through, size = own[column] * change, np.complex128(sizes[row, column])
                     cell, kind = cells[column] - through * image[row, column], alphabet[row, column]
                     noise_var = cell_noise[column] + change_var * _power(through)
-                    sent[column], doubt[column] = _decide(cell, through, size, kind, noise_var)
+                    sent[column], sent_var[column] = _decide(cell, through, size, kind, noise_var)
             before, change_var = change, 0.0
-            change, precision = _common_gain(cells, cell_noise, own, sent, doubt, image[row], change)
+            change, precision = _common_gain(cells, cell_noise, own, sent, sent_var, image[row], change)
             if not _power(change - before) * precision > 10:
                 break
 
         gain *= change
-        turn_rad += 0.25 * math.atan2(change.imag, change.real)
+        rad_per_row += 0.25 * math.atan2(change.imag, change.real)
         misfit = 0.0
         for column in range(n_used):
             own[column] *= change
@@ -153,8 +150,8 @@ def _follow(
         usual_misfit = max(0.7 * usual_misfit + 0.3 * misfit, 1.0)
         for column in range(n_used):
             trust = floor / max(floor, cell_noise[column], _power(errors[column]) / (4 * usual_misfit))
-            pull = errors[column] * sent[column].conjugate() - own[column] * doubt[column]
-            errors[column] = pull * undo * (trust / max(_power(sent[column]), 1.0))
+            gradient = errors[column] * sent[column].conjugate() - own[column] * sent_var[column]
+            errors[column] = gradient * undo * (trust / max(_power(sent[column]), 1.0))
         for column in range(n_used):
             near, total = errors[min(column // width * width, n_used - width) :], np.complex64(0)
             for index in range(width):
@@ -175,13 +172,13 @@ def _decide_rows(
     variances: Real,
 ) -> None:
     for row in range(len(grid)):
-        sent, doubt = means[row], variances[row]
+        sent, sent_var = means[row], variances[row]
         for column in range(grid.shape[1]):
-            sent[column], doubt[column], kind = known[row, column], 0, alphabet[row, column]
+            sent[column], sent_var[column], kind = known[row, column], 0, alphabet[row, column]
             if kind >= 0:
                 cell, through = np.complex128(grid[row, column]), np.complex128(channel[row, column])
                 size, noise_var = np.complex128(sizes[row, column]), np.float64(noise[row, column])
-                sent[column], doubt[column] = _decide(cell, through, size, kind, noise_var)
+                sent[column], sent_var[column] = _decide(cell, through, size, kind, noise_var)
 
 
 @kernel
@@ -195,7 +192,7 @@ def _decide(cell: complex, channel: complex, size: complex, kind: int, noise_var
 
 @kernel
 def _common_gain(
-    cells: Complex, noise: Real, channel: Complex, sent: Complex, doubt: Real, image: Complex, guess: complex
+    cells: Complex, noise: Real, channel: Complex, sent: Complex, sent_var: Real, image: Complex, guess: complex
 ) -> tuple[complex, float]:
     """By which one row differs from `channel * sent`, and the inverse of its variance. An empty row keeps `guess`."""
     product, precision = guess, 1.0
@@ -203,7 +200,7 @@ def _common_gain(
         if sent[column] != 0:
             expected, weight = channel[column] * (sent[column] + image[column]), 1 / noise[column]
             product += cells[column] * expected.conjugate() * weight
-            precision += (_power(expected) + _power(channel[column]) * doubt[column]) * weight
+            precision += (_power(expected) + _power(channel[column]) * sent_var[column]) * weight
     return product * (1 / precision), precision
 
 

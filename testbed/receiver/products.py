@@ -1,0 +1,89 @@
+"""Received cells times the conjugate of what they sent, and the fit of a residual carrier and clock offset to those.
+
+The receiver's tracking and the scorer's reference both work on them. `products` is always (3, n_carriers, n_rows)
+float32: the real parts, the imaginary parts, and the energies that were sent, which are 0 in unknown cells. The unit
+is the noise's standard deviation.
+
+The offsets rotate a cell by `(cfo + skew * carrier) * t`. Both are in radians per sample, and `skew` is the phase slope
+that a sampling frequency offset gives: 2π sfo / fft_size.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.common.arrays import Complex, Ints, Real
+from testbed.common.jit import kernel
+from testbed.receiver.phasor import cycles_of, phasor_of_cycles
+
+
+class Prior(NamedTuple):
+    """What is known of the offsets beforehand."""
+
+    cfo: float
+    skew: float
+    cfo_var: float
+    skew_var: float
+
+
+@kernel
+def products_of(received: Complex, sent: Complex, columns: Ints, noise_std: float) -> Real:
+    """Of these columns of `received` and `sent`, which are (n_rows, n_used) complex64."""
+    products, per_unit = np.empty((3, len(columns), len(received)), np.float32), np.float32(1 / noise_std)
+    for index, column in enumerate(columns):
+        for row in range(len(received)):
+            value, known = received[row, np.uint64(column)], sent[row, np.uint64(column)]
+            products[0, index, row] = (value.real * known.real + value.imag * known.imag) * per_unit
+            products[1, index, row] = (value.imag * known.real - value.real * known.imag) * per_unit
+            products[2, index, row] = known.real * known.real + known.imag * known.imag
+    return products
+
+
+@kernel
+def derotated(products: Real, carriers: Ints, t: Real, cfo: float, skew: float, common_phase_rad: Real) -> Real:
+    """The first rows, which are at the times `t`, without the offsets and the common phase. That may be empty."""
+    result, work = np.empty((3, len(carriers), len(t)), np.float32), np.empty((2, len(t)), np.float32)
+    for row in range(len(t)):
+        work[0, row], work[1, row] = t[row], cycles_of(-common_phase_rad[row]) if len(common_phase_rad) else 0.0
+    for index, carrier in enumerate(carriers):
+        cycles_per_sample = np.float32((cfo + skew * carrier) * (-0.5 / np.pi))
+        for row in range(len(t)):
+            real, imag = products[0, index, row], products[1, index, row]
+            back = phasor_of_cycles(cycles_per_sample * work[0, row] + work[1, row])
+            result[0, index, row] = real * back.real - imag * back.imag
+            result[1, index, row] = real * back.imag + imag * back.real
+            result[2, index, row] = products[2, index, row]
+    return result
+
+
+@kernel
+def newton_step(
+    products: Real, carriers: Ints, t: Real, cfo: float, skew: float, prior: Prior, gains: Complex
+) -> tuple[float, float, float]:
+    """Better offsets from products that are `derotated` by these, and the standard deviation of the worst carrier's.
+
+    It is one Gauss-Newton step. The channel is left free on every carrier, so the fit needs no estimate of it and
+    favours no estimator. That channel is filled into `gains` (n_carriers,).
+    """
+    a, b, c = 1 / prior.cfo_var, 0.0, 1 / prior.skew_var  # the information matrix [[a, b], [b, c]]
+    by_cfo, by_skew = (prior.cfo - cfo) * a, (prior.skew - skew) * c  # the gradient of the log likelihood
+    for index, k in enumerate(carriers):
+        sum_real = sum_imag = moment_real = moment_imag = first = second = 0.0
+        energy = 1e-30
+        for row in range(len(t)):
+            real, imag, weight = products[0, index, row], products[1, index, row], products[2, index, row]
+            sum_real, sum_imag, energy = sum_real + real, sum_imag + imag, energy + weight
+            moment_real, moment_imag = moment_real + real * t[row], moment_imag + imag * t[row]
+            first, second = first + weight * t[row], second + weight * t[row] * t[row]
+        gains[index] = gain = complex(sum_real / energy, sum_imag / energy)
+        gradient = 2 * (moment_imag * gain.real - moment_real * gain.imag)
+        information = 2 * (gain.real**2 + gain.imag**2) * max(second - first**2 / energy, 0.0)
+        a, b, c = a + information, b + information * k, c + information * k * k
+        by_cfo, by_skew = by_cfo + gradient, by_skew + gradient * k
+    determinant, variance = max(a * c - b * b, 1e-12 * a * c), 0.0
+    for k in carriers:
+        variance = max(variance, (c - 2 * b * k + a * k * k) / determinant)
+    cfo += (c * by_cfo - b * by_skew) / determinant
+    skew += (a * by_skew - b * by_cfo) / determinant
+    return cfo, skew, math.sqrt(variance + 1e-30)
