@@ -15,7 +15,6 @@ from testbed.common.display import Display
 from testbed.common.errors import UsageError, suggest
 from testbed.common.one_line import one_line
 from testbed.common.plurals import counted
-from testbed.estimators.builtin import MODULES
 from testbed.estimators.chain import parse_estimator
 from testbed.estimators.plugins import has_changed, is_loadable, loaded_plugins
 from testbed.experiments import report
@@ -145,4 +144,4 @@ def _defined_here(plan: Sweep) -> list[str]:
     """The estimators that this process alone knows."""
     texts = {text for panel in plan.panels for text in panel.points[0].setup.estimators.values()}
     methods = [step.estimator for text in sorted(texts) for step in parse_estimator(text, allow_true=True).steps]
-    return [each.name for each in methods if each.name not in MODULES and not is_loadable(each.function)]
+    return [each.name for each in methods if not each.is_built_in and not is_loadable(each.function)]

@@ -50,11 +50,10 @@ def estimators(
 
 
 def _describe(method: "Estimator", in_full: bool) -> Iterator[str]:
-    from testbed.estimators.builtin import MODULES
 
     yield _wrap(f"  {method.name} ".ljust(INDENT), method.summary or "No summary")
     facts = {"needs": "; ".join(need.text for need in method.needs)}
-    if in_full or method.name not in MODULES:
+    if in_full or not method.is_built_in:
         facts = {"kind": "blind start" if method.blind else method.kind, **facts}
     if not in_full:
         facts["options"] = ", ".join(f"{key}={_spell(option.default)}" for key, option in method.options.items())

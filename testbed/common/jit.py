@@ -1,7 +1,7 @@
 """Compilation of hot loops with numba.
 
 A kernel compiles fastest as plain loops over arrays that the caller has made. Each NumPy routine within it (a sum, a
-sort, an assignment to a slice) is compiled too, for each type that it meets.
+sort, an assignment to a slice) is compiled too, for each type that it meets. Numba may fail to type a `:=`.
 """
 
 import math

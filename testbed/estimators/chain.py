@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from testbed.common.errors import UsageError, suggest
-from testbed.estimators.builtin import MODULES
 from testbed.estimators.model import Declined, Estimate, Observation, Track
 from testbed.estimators.options import Value
 from testbed.estimators.plugins import describe_failure
@@ -36,7 +35,7 @@ class ChainStep:
 
     def run(self, observation: Observation, *before: Estimate) -> Estimate:
         method = self.estimator
-        if method.name not in MODULES:
+        if not method.is_built_in:
             observation, before = _private_copy(observation), deepcopy(before)
         try:
             estimate = method.function(observation, *before, **self.options)
@@ -66,12 +65,12 @@ class Chain:
 
     @cached_property
     def is_built_in(self) -> bool:
-        return all(step.estimator.name in MODULES for step in self.steps)
+        return all(step.estimator.is_built_in for step in self.steps)
 
     @cached_property
     def taps(self) -> int:
         """The fewest that a built-in step is told to fit; 0 if all learn the delays."""
-        built_in = (step for step in self.steps if step.estimator.name in MODULES)
+        built_in = (step for step in self.steps if step.estimator.is_built_in)
         return min(filter(None, (int(step.options.get(SHARED_OPTION, 0)) for step in built_in)), default=0)
 
     def run_batch(self, observations: Sequence[Observation]) -> list[Estimate | Declined]:

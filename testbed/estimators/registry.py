@@ -34,6 +34,10 @@ class Estimator:
     options: Mapping[str, Option]
     batch_form: BatchForm | None = None
 
+    @property
+    def is_built_in(self) -> bool:
+        return self.name in MODULES
+
 
 _estimators: dict[str, Estimator] = {}
 

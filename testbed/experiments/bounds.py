@@ -15,7 +15,6 @@ from testbed.phy.layout import Layout
 from testbed.phy.modulation import fft_windows, to_samples
 from testbed.receiver.burst import Reference
 from testbed.scoring.nmse import as_received, over_burst, per_symbol, row_errors, scored_rows
-from testbed.scoring.scoreboard import constellations_in
 
 WINDOWS = (120, 48, 18, 7, 3, 1)  # symbols
 MOST_GAIN_TERMS = 96
@@ -63,7 +62,7 @@ def settled(estimate: Estimate, truth: Reference, layout: Layout, ambiguity: Amb
     found, wanted = np.broadcast_arrays(per_symbol(estimate, truth.course, layout)[0], truth.course.values)
     factor = np.vdot(found, wanted) / (np.vdot(found, found).real + 1e-300)
     if ambiguity == "true-root":
-        factor = nearest_rotation(factor, max(CONSTELLATIONS[index].symmetry for index in constellations_in(layout)))
+        factor = nearest_rotation(factor, max(CONSTELLATIONS[index].symmetry for index in layout.constellations))
     track = estimate.track and replace(estimate.track, responses=estimate.track.responses * factor)
     gain = None if estimate.gain is None else estimate.gain * factor
     return replace(estimate, response=estimate.response * factor, track=track, gain=gain)

@@ -5,7 +5,6 @@ import numpy as np
 from testbed.experiments.plan import THEORY
 from testbed.phy.constellations import CONSTELLATIONS
 from testbed.phy.layout import Layout
-from testbed.scoring.scoreboard import constellations_in
 
 
 def predicted_errors(layout: Layout, noise_var: float, taps: int) -> dict[str, float]:
@@ -15,7 +14,7 @@ def predicted_errors(layout: Layout, noise_var: float, taps: int) -> dict[str, f
     the paper stops there. Taking the root divides it by J² again.
     """
     n_training = int(np.count_nonzero(layout.is_training))
-    order = max(CONSTELLATIONS[index].symmetry for index in constellations_in(layout))
+    order = max(CONSTELLATIONS[index].symmetry for index in layout.constellations)
     denoised = noise_var * taps / layout.waveform.n_used
     blind = denoised / (layout.n_rows - n_training)
     return dict(zip(THEORY, (noise_var / n_training, denoised / n_training, order**2 * blind, blind), strict=True))

@@ -99,6 +99,12 @@ class Layout:
         return regular
 
     @cached_property
+    def constellations(self) -> list[int]:
+        """Those of the data, as indices in CONSTELLATIONS."""
+        alphabet = self.data.alphabet
+        return [int(alphabet[0])] if alphabet.min() == alphabet.max() else np.unique(alphabet).tolist()
+
+    @cached_property
     def n_framed_bits(self) -> int:
         """Bits into the encoder up to the end of the tail."""
         return framing.framed_bits(self.waveform, self.length)

@@ -142,6 +142,11 @@ class Waveform:
         return any(isinstance(field, Data) and field.gain != 1 for field in self.fields)
 
     @cached_property
+    def has_plain_cells(self) -> bool:
+        """Whether a data cell that is divided by its channel is a point of its constellation, with no more to do."""
+        return self.equaliser == "overlap-add" and self.spreading == "none" and self.chips == 1 and not self.has_gains
+
+    @cached_property
     def preamble(self) -> tuple[Field, ...]:
         """The known fields that open a burst, training included, without any silence after them."""
         fields = list(takewhile(lambda f: f.is_known if isinstance(f, Samples) else not f.repeats, self.fields))

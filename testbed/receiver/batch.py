@@ -1,6 +1,7 @@
 """The bursts that pass the stages together. They may differ in mode and length, and one burst is a batch of one."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import accumulate
 
 import numpy as np
@@ -16,6 +17,7 @@ from testbed.receiver.resampling import INTERPOLATOR_REACH, Offsets
 LARGEST_SFO = 250e-6
 
 
+@lru_cache(4096)
 def margin_samples(n_samples: int) -> int:
     """How far outside a burst of this length demodulation may read."""
     return INTERPOLATOR_REACH + 4 + int(LARGEST_SFO * n_samples)

@@ -5,7 +5,7 @@ from testbed.phy.constellations import CONSTELLATIONS
 from testbed.receiver.burst import Burst, Counts
 
 
-class Counter:
+class BurstCounter:
     def __init__(self) -> None:
         self.counts = Counts()
         self.restart()

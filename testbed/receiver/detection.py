@@ -48,7 +48,7 @@ class Detector:
         samples = buffer.take_at_bandwidth(first, stop + self.lookahead)
         n_tiles = (len(samples) - lag) // tile
         n_windows = n_tiles - self._window + 1
-        tiles, sums = np.empty((7, n_tiles), np.float32), np.zeros((7, n_windows), np.float32)
+        tiles, sums = np.empty((7, n_tiles), np.float32), np.empty((7, n_windows), np.float32)
         _sum_tiles(samples, tile, lag, tiles)
         _sum_windows(tiles, sums)
         candidates, size = np.empty(n_windows, CANDIDATE), self._window * tile
@@ -86,13 +86,17 @@ def _sum_tiles(samples: Complex, tile: int, lag: int, sums: Real) -> None:
 
 @kernel
 def _sum_windows(tiles: Real, sums: Real) -> None:
-    """Add to `sums` (7, n_windows) the tiles of the window that starts at each tile."""
+    """Fill in `sums` (7, n_windows) with the tiles of the window that starts at each tile."""
+    n_windows = sums.shape[1]
     for row in range(len(sums)):
-        total = sums[row]
-        for offset in range(tiles.shape[1] - len(total) + 1):
-            part = tiles[row, offset:]
+        for first in range(0, n_windows, 1024):  # a run this short stays in the fastest cache
+            total = sums[row, first : first + 1024]
             for index in range(len(total)):
-                total[index] += part[index]
+                total[index] = 0
+            for offset in range(tiles.shape[1] - n_windows + 1):
+                part = tiles[row, first + offset :]
+                for index in range(len(total)):
+                    total[index] += part[index]
 
 
 @jitable

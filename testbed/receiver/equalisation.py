@@ -15,17 +15,18 @@ from testbed.receiver.batch import Batch
 def equalise(
     batch: Batch, observations: Sequence[Observation], estimates: Sequence[Estimate | Declined]
 ) -> tuple[Equalised, list[int]]:
-    """All the bursts' cells, one burst after another, and the edges between them. Without an estimate they are 0."""
+    """All the bursts' cells, one burst after another, and the edges between them. Without an estimate they are 0.
+
+    It gives what `equalise_with` does. Where that comes down to `divide`, one kernel serves the whole batch.
+    """
     waveform, cells = batch.waveform, batch.longest.data
     edges = [0, *accumulate(len(layout.data.rows) for layout in batch.layouts)]
     data, responses = Equalised.empty(edges[-1]), np.zeros((len(batch), waveform.n_used), np.complex64)
-    is_one_tap = waveform.equaliser == "overlap-add" and waveform.spreading == "none" and not waveform.has_gains
-    is_one_tap &= waveform.chips == 1
     divided = []  # one tap for each carrier serves these bursts from start to end
     for number, estimate in enumerate(estimates):
         if isinstance(estimate, Declined):
             divided.append(number)
-        elif is_one_tap and estimate.track is None and estimate.gain is None:
+        elif waveform.has_plain_cells and estimate.track is None and estimate.gain is None:
             divided.append(number)
             responses[number] = estimate.response
         else:

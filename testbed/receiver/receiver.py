@@ -18,7 +18,7 @@ from testbed.phy.waveform import Waveform
 from testbed.receiver.acquisition import Acquisition
 from testbed.receiver.batch import Batch
 from testbed.receiver.burst import Burst
-from testbed.receiver.counting import Counter
+from testbed.receiver.counting import BurstCounter
 from testbed.receiver.decoding import Decoder
 from testbed.receiver.results import add_content, measured_burst
 from testbed.receiver.search import PIECE_SAMPLES, Found, Search
@@ -49,7 +49,7 @@ class Receiver:
         self._search = Search(waveform, fixed, decoder.sync_estimates)
         # A plug-in need not be safe to run in two threads.
         self._workers = Workers(decoder.own.is_built_in and decoder.chain.is_built_in)
-        self._counter = Counter()
+        self._counter = BurstCounter()
         self.counts = self._counter.counts
         self._begin_capture()
 

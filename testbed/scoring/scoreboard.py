@@ -7,8 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-import numpy as np
-
 from testbed.common.one_line import in_db, one_line
 from testbed.common.units import decibels
 from testbed.phy.constellations import CONSTELLATIONS
@@ -76,15 +74,9 @@ class Scoreboard:
         return self._tables[modulation].standings(among) if modulation in self._tables else {}
 
 
-def constellations_in(layout: Layout) -> list[int]:
-    """Those of the data, as indices in CONSTELLATIONS."""
-    alphabet = layout.data.alphabet
-    return [int(alphabet[0])] if alphabet.min() == alphabet.max() else np.unique(alphabet).tolist()
-
-
 @lru_cache(64)
 def modulation_of(layout: Layout) -> str:
-    return ", ".join(map(_name_of, constellations_in(layout)))
+    return ", ".join(map(_name_of, layout.constellations))
 
 
 def _name_of(index: int) -> str:

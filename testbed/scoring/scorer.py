@@ -8,7 +8,6 @@ import numpy as np
 
 from testbed.common.arrays import Ints
 from testbed.common.units import decibels
-from testbed.estimators.builtin import MODULES
 from testbed.estimators.chain import Chain, parse_estimator
 from testbed.estimators.model import Declined, Estimate, Observation
 from testbed.estimators.needs import TRAINING
@@ -114,7 +113,7 @@ class BurstScorer:
 def _from_training(observation: Observation, chain: Chain) -> Score:
     """Of a frame whose data are not demodulated. Nothing better than its training is known, so there is no NMSE."""
     start = chain.steps[0].estimator
-    is_trained = TRAINING in start.needs if start.name in MODULES else not start.blind
+    is_trained = TRAINING in start.needs if start.is_built_in else not start.blind
     if not is_trained or len(chain.steps) > 1:
         return Score(reason="the data of this 802.11n or later frame are not demodulated; only its training serves")
     try:

@@ -13,7 +13,6 @@ from testbed.phy.equaliser import demap
 from testbed.phy.frames import read_frame
 from testbed.phy.layout import Layout
 from testbed.receiver.sent import Sent, measure_evms
-from testbed.scoring.scoreboard import constellations_in
 
 _SPACINGS = [float(np.abs(each.points[1:] - each.points[0]).min()) for each in CONSTELLATIONS]
 
@@ -47,4 +46,4 @@ def symbol_errors(observation: Observation, estimate: Estimate, sent: Sent | Non
 @lru_cache(64)
 def _safe_squared_distance(layout: Layout) -> float:
     """Within it, no point of the burst's data is taken for another."""
-    return 0.99 * (min(_SPACINGS[index] for index in constellations_in(layout)) / 2) ** 2
+    return 0.99 * (min(_SPACINGS[index] for index in layout.constellations) / 2) ** 2

@@ -19,7 +19,7 @@ from testbed.phy.layout import Layout
 from testbed.receiver.burst import Burst, Reference, Score
 from testbed.scoring.breakdown import Profiles
 from testbed.scoring.nmse import as_received
-from testbed.scoring.scoreboard import constellations_in, modulation_of
+from testbed.scoring.scoreboard import modulation_of
 
 MAX_DESCRIPTION_CHARACTERS = 2000
 MAX_SYMBOLS = 1200
@@ -75,7 +75,7 @@ def _option_entry(name: str, option: Option) -> OptionEntry:
 
 def view_of(burst: Burst, position: float, frame: int, profiles: Mapping[str, Profiles]) -> BurstView:
     layout = burst.observation.layout if burst.observation else None
-    used = [CONSTELLATIONS[index] for index in constellations_in(layout)] if layout and not burst.is_named_only else []
+    used = [CONSTELLATIONS[index] for index in layout.constellations] if layout and not burst.is_named_only else []
     return BurstView(
         position,
         burst.start,
