@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from testbed.dashboard.application import LIBRARIES
+
 if TYPE_CHECKING:
     from testbed.radio.pluto.checkup import Finding
 
@@ -17,11 +19,6 @@ from PyQt5 import QtCore, QtGui, QtWidgets
 application = QtWidgets.QApplication([])
 print(QtCore.QT_VERSION_STR, pyqtgraph.__version__, application.platformName(), len(QtGui.QFontDatabase().families()))
 """
-_QT_LIBRARIES = "libgl1 libglib2.0-0 libfontconfig1 libfreetype6 libx11-6 libxext6"
-_XCB_LIBRARIES = (
-    "libx11-xcb1 libxkbcommon-x11-0 "
-    "libxcb-{icccm4,image0,shm0,keysyms1,randr0,render0,render-util0,shape0,sync1,xfixes0,xinerama0,xkb1}"
-)
 
 
 def doctor(
@@ -74,9 +71,9 @@ def _explain_qt(errors: str) -> str:
     if sys.platform != "linux":  # elsewhere, Qt's wheel brings all that it needs
         return f"{last_line}; pip install --force-reinstall PyQt5 pyqtgraph"
     if "cannot open shared object" in errors:
-        return f"{last_line}; sudo apt install {_QT_LIBRARIES}"
+        return f"{last_line}; sudo apt install {LIBRARIES}"
     if "could not connect to display" in errors:
         return "cannot reach the display; check DISPLAY (over ssh, use -X), or use the dashboard with --screenshot"
     if "platform plugin" in errors:
-        return f"cannot load its platform plug-in; sudo apt install {_XCB_LIBRARIES}"
-    return f"{last_line}; pip install --force-reinstall PyQt5 pyqtgraph, and sudo apt install {_QT_LIBRARIES}"
+        return f"cannot load its platform plug-in; sudo apt install {LIBRARIES}"
+    return f"{last_line}; pip install --force-reinstall PyQt5 pyqtgraph, and sudo apt install {LIBRARIES}"

@@ -10,7 +10,6 @@ import typer
 from testbed.cli import options
 
 if TYPE_CHECKING:
-    from testbed.estimators.options import Value
     from testbed.estimators.registry import Estimator
 
 INDENT = 21
@@ -56,17 +55,12 @@ def _describe(method: "Estimator", in_full: bool) -> Iterator[str]:
     if in_full or not method.is_built_in:
         facts = {"kind": "blind start" if method.blind else method.kind, **facts}
     if not in_full:
-        facts["options"] = ", ".join(f"{key}={_spell(option.default)}" for key, option in method.options.items())
+        facts["options"] = ", ".join(f"{key}={option.default_text}" for key, option in method.options.items())
     facts["source"] = method.source
     yield from (_wrap(" " * INDENT + f"{label}:".ljust(9), fact) for label, fact in facts.items() if fact)
     for key, option in method.options.items() if in_full else ():
         text = f"{option.help} ({option.allowed})" if option.help else option.allowed
-        yield _wrap(f"    {key}={_spell(option.default)} ".ljust(INDENT), text)
-
-
-def _spell(value: "Value") -> str:
-    """As it would be typed."""
-    return str(value).lower() if isinstance(value, bool) else str(value)
+        yield _wrap(f"    {key}={option.default_text} ".ljust(INDENT), text)
 
 
 def _wrap(label: str, text: str) -> str:

@@ -1,5 +1,6 @@
 """Work on both cores. It pays only for work that mostly runs in kernels or NumPy, which release the GIL."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -8,6 +9,11 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 THREADS = 2  # more would wait for the GIL
+
+
+def cores() -> int:
+    """How many this process may use. Windows cannot wait on more than 61 processes."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else min(os.cpu_count() or 1, 61)
 
 
 class Workers:

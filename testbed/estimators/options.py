@@ -33,6 +33,11 @@ class Option:
             f"{kind} up to {self.high:.10g}" if self.low is None else f"{kind} from {self.low:.10g} to {self.high:.10g}"
         )
 
+    @property
+    def default_text(self) -> str:
+        """As it would be typed."""
+        return str(self.default).lower() if isinstance(self.default, bool) else str(self.default)
+
     def parse(self, text: str, label: str) -> Value:
         """The value that `text` spells; `label` names the option in the message if it is wrong."""
         value = self._read(text)

@@ -172,10 +172,17 @@ def _recording(table: Table, setup: Setup, folder: Path) -> Setup:
 
     path = Path(table.get("recording"))
     reference = folder / Path(table.text("reference")).expanduser() if "reference" in table else None
-    iq_channel = table.integer("iq_channel", 0, 1 << 16) if "iq_channel" in table else None
-    skip_bytes = table.integer("skip_bytes", 0, 1 << 40) if "skip_bytes" in table else 0
     q_file = folder / Path(table.text("q_file")).expanduser() if "q_file" in table else None
-    reading = text("time_axis"), skip_bytes, hertz("carrier"), str(q_file) if q_file else None
+    options = SourceOptions(
+        format=text("format"),
+        sample_rate_hz=hertz("sample_rate"),
+        variable=text("variable"),
+        iq_channel=table.integer("iq_channel", 0, 1 << 16) if "iq_channel" in table else None,
+        time_axis=text("time_axis"),
+        skip_bytes=table.integer("skip_bytes", 0, 1 << 40) if "skip_bytes" in table else 0,
+        carrier_hz=hertz("carrier"),
+        q_file=str(q_file) if q_file else None,
+    )
     rate_mbps, length = _rate_and_length(table)
     rx_settings = RxSettings(
         str(path),
@@ -184,7 +191,7 @@ def _recording(table: Table, setup: Setup, folder: Path) -> Setup:
         rate_mbps=rate_mbps,
         length=length,
         seed=table.integer("seed", 0, MAX_SEED) if "seed" in table else None,
-        options=SourceOptions(text("format"), hertz("sample_rate"), text("variable"), iq_channel, *reading),
+        options=options,
         shift_hz=hertz("shift") or 0.0,
         swap_iq=table.flag("swap_iq", False),
         station=text("station"),

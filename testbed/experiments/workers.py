@@ -16,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 import testbed
 from testbed.common.errors import TestbedError, UsageError
+from testbed.common.threads import cores
 from testbed.estimators.plugins import load_plugin
 from testbed.experiments.outcome import Outcome
 from testbed.experiments.plan import Job
@@ -58,11 +59,6 @@ def open_workers(count: int | None, scheduler: str | None, note: Callable[[str],
     else:
         with contextlib.closing(Processes(count)) as processes:
             yield processes
-
-
-def cores() -> int:
-    # Windows cannot wait on more than 61 processes.
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else min(os.cpu_count() or 1, 61)
 
 
 class ThisProcess:

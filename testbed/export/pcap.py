@@ -10,6 +10,7 @@ from testbed.export.output import Output
 from testbed.iq.outputs import Paths, append, create
 from testbed.iq.resample import Resampled
 from testbed.iq.stream import Block
+from testbed.phy.description import NAMING_BANDWIDTH_MHZ
 from testbed.phy.formats import legacy_waveform
 from testbed.phy.mac import Subframe
 from testbed.phy.schedule import schedule
@@ -24,7 +25,6 @@ _LAST_IS_KNOWN, _IS_LAST = 0x04, 0x08
 _HAS_FCS, _BAD_FCS = 0x10, 0x40
 _OFDM, _BAND_2_GHZ, _BAND_5_GHZ = 0x40, 0x80, 0x100
 _CLOCK_FLAGS = {10e6: 0x4000, 5e6: 0x8000}  # half and quarter rate
-_NAMING_BANDWIDTH_HZ = 20e6  # at which a mode's name is its bit rate
 
 
 def check_pcap_waveform(waveform: Waveform) -> None:
@@ -75,7 +75,7 @@ class PcapFrames(Output):
         lead_s = (self._lead if burst.format else self._legacy_lead) / waveform.bandwidth_hz
         present = _TSFT | _FLAGS | _DB_SIGNAL | _DB_NOISE
         fields = struct.pack("<QB", round(start_ns / 1e3 + lead_s * 1e6), _HAS_FCS | (0 if mpdu.fcs_ok else _BAD_FCS))
-        half_mbps = 2.0 * burst.rate_mbps * waveform.bandwidth_hz / _NAMING_BANDWIDTH_HZ
+        half_mbps = 2.0 * burst.rate_mbps * waveform.bandwidth_hz / (1e6 * NAMING_BANDWIDTH_MHZ)
         if half_mbps.is_integer() and 0 < half_mbps < 128 and not burst.format:
             present |= _RATE
             fields += bytes([int(half_mbps)])

@@ -34,7 +34,7 @@ class _Run:
 
 
 class Recorder(Output):
-    """It may start in the middle of a stream. The source's `info` is stored with the samples, marks and all."""
+    """It may start in the middle of a stream. The source's `info` is stored with the samples."""
 
     def __init__(
         self, path: str | Path, source: Source, waveform: Waveform, force: bool = False, inputs: Paths = ()

@@ -119,7 +119,7 @@ def _wrong_level(misfits: list[Misfit]) -> str | None:
             side = "above" if level_db > 0 else "below"
             return f"the {name} lie {abs(level_db):.1f} dB {side} their level, or the gain changes within a burst"
     if phase_rad := steady(np.abs(np.angle(data)), LEAST_PHASE_RAD):
-        return f"the data's constellation is turned by {math.degrees(phase_rad):.0f} degrees"
+        return f"the data's constellation is rotated by {math.degrees(phase_rad):.0f} degrees"
     return None
 
 

@@ -22,7 +22,7 @@ SEED = 1
 SLOW_MPS = 0.01  # at 5.2 GHz, a change that the eye can follow
 CLOCK_PPM = 2.0
 CFO_SHARE = 5e-4  # of the bandwidth: 10 kHz at 20 MHz
-MAX_BURST_SAMPLES = 1 << 20
+MAX_SIMULATED_SAMPLES = 1 << 20
 INTERFERERS = ("tone", "bluetooth")
 
 
@@ -98,7 +98,7 @@ class SimulatedTransmitter(Transmitter):
         self.simulation = simulation
         super().__init__(simulation.tx_settings())
         waveform = self.waveform
-        if self.layout.n_samples > MAX_BURST_SAMPLES:
+        if self.layout.n_samples > MAX_SIMULATED_SAMPLES:
             raise UsageError(f"bursts of {self.layout.length:,} bytes take too long to simulate; send shorter ones")
         self.n_bursts = n_bursts
         self.period_s = max(1 / BURSTS_PER_S, self.layout.n_samples / SAMPLES_PER_S)

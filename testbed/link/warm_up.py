@@ -13,6 +13,7 @@ import numpy as np
 from testbed.channel.air import Air, AirStream
 from testbed.common import kernel_cache
 from testbed.common.errors import UsageError
+from testbed.common.threads import cores
 from testbed.estimators.chain import Chain
 from testbed.estimators.model import Estimate, Observation, equalise_with
 from testbed.iq.stream import Block
@@ -51,8 +52,7 @@ def share_compiling(chains: Iterable[Chain]) -> None:
     Numba compiles on one core only. The two meet in the cache, and nothing depends on the second finishing.
     """
     texts = [chain.text for chain in chains if chain.is_built_in]
-    n_cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    if n_cores > 1:
+    if cores() > 1:
         kernel_cache.when_compiling_begins(lambda: _start_second_process(texts))
 
 

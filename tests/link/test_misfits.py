@@ -60,7 +60,7 @@ def test_any_other_difference_is_refused_by_name(sent, changes, described, said,
     ("sent", "changes", "described", "said"),
     [
         ("qpsk", {"level_db": 0.64}, "qpsk", "the data lie 0.6 dB above"),
-        ("qpsk", {"phase_deg": 45}, "qpsk", "turned by 45 degrees"),
+        ("qpsk", {"phase_deg": 45}, "qpsk", "rotated by 45 degrees"),
         ("qpsk", {}, "16qam", "the constellation is qpsk, and the waveform says 16qam"),
         ("qpsk", {"pilots": {"values": [1, 1, -1, -1]}}, "qpsk", "pilots"),
         ("qpsk", {"pilots": {"scrambled": False}}, "qpsk", "pilots"),

@@ -10,6 +10,7 @@ from testbed.common.arrays import Ints, Mask, Real, Records
 from testbed.common.errors import UsageError
 from testbed.common.units import format_hz
 from testbed.link.remote.wire import BadMessage
+from testbed.phy.description import NAMING_BANDWIDTH_MHZ
 from testbed.phy.formats import STANDARDS
 from testbed.phy.mac import parse_station
 from testbed.receiver.burst import Burst
@@ -239,4 +240,4 @@ class FrameList:
 @lru_cache(256)
 def air_rate_bps(rate_mbps: float, bandwidth_hz: float) -> float:
     """A mode is named after its rate at a bandwidth of 20 MHz."""
-    return float(f"{rate_mbps * bandwidth_hz / 20:.4g}")
+    return float(f"{rate_mbps * bandwidth_hz / NAMING_BANDWIDTH_MHZ:.4g}")

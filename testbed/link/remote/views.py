@@ -68,9 +68,8 @@ def mark_of(chain: Chain) -> str:
 
 def _option_entry(name: str, option: Option) -> OptionEntry:
     summary = f"{option.help} ({option.allowed})".strip()
-    if isinstance(option.default, bool):
-        return OptionEntry(name, str(option.default).lower(), summary, ("true", "false"))
-    return OptionEntry(name, str(option.default), summary, option.choices)
+    choices = ("true", "false") if isinstance(option.default, bool) else option.choices
+    return OptionEntry(name, option.default_text, summary, choices)
 
 
 def view_of(burst: Burst, position: float, frame: int, profiles: Mapping[str, Profiles]) -> BurstView:

@@ -89,7 +89,7 @@ def check_scale(radio: Radio, settings: RadioSettings) -> str:
         raise TestbedError("what comes back is not what was sent: the counts wrap round, or the two rates differ")
     if abs(gain - 1) > 0.02:
         raise TestbedError(
-            f"counts come back times {abs(gain):.3g} and turned by {np.angle(gain, deg=True):.0f}°, "
+            f"counts come back times {abs(gain):.3g} and rotated by {np.angle(gain, deg=True):.0f}°, "
             "so levels in dBFS may be wrong"
         )
     raise TestbedError(

@@ -140,7 +140,7 @@ assert run(["tx", "--to", "a.cf32", "--bursts", "2"]) == run(["rx", "a.cf32"]) =
     [
         (1, "ImportError: libGL.so.1: cannot open shared object file", "apt install libgl1"),
         (-6, 'could not connect to display :9\nCould not load the Qt platform plugin "xcb"', "check DISPLAY"),
-        (-6, 'Could not load the Qt platform plugin "xcb" in "" even though it was found.', "libx11-xcb1"),
+        (-6, 'Could not load the Qt platform plugin "xcb" in "" even though it was found.', "libdbus-1-3"),
         (0, "5.15.14 0.14.0 offscreen 0", "fonts-dejavu-core"),
     ],
 )
