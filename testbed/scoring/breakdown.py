@@ -23,6 +23,7 @@ from testbed.scoring.unbiased import UnbiasedScorer
 
 SINGLE_SYMBOLS = 512  # later ones share a point with their neighbours, so that a long burst has few points too
 POINTS_PER_OCTAVE = 128
+EVIDENCE = 3.0  # standard deviations above its noise, for a point to count as measured; of many, some reach 2 by chance
 EVM_STEP_DB, LEAST_EVM_DB, N_EVM_STEPS = 0.2, -160.0, 1200  # of the histograms from which the medians come
 
 
@@ -154,10 +155,16 @@ class _UnbiasedCells:
         # The scorer saves this run for an estimate that is poor on the whole. It may still be good on some carriers.
         try:
             moved, perturbation = self._scorer.reaction(per_symbol(score.estimate, known.course, layout)[0], chain.run)
-            shared = (moved.astype(complex) * perturbation.conj()).real
-        except Declined:
-            shared = self._error_vars  # which does not flatter it
-        return distances - self._error_vars + 2 * shared, *self._noise_vars
+        except Declined:  # take it to share all the noise, which does not flatter it
+            return distances + self._error_vars, *self._noise_vars
+        # A slicer's decision may jump with the perturbation. That evens out over a burst, but not on one carrier.
+        jump_vars = 2 * np.abs(moved.astype(complex)) ** 2 * self._error_vars
+        column_vars, row_vars = self._noise_vars
+        return (
+            distances - self._error_vars + 2 * (moved.astype(complex) * perturbation.conj()).real,
+            np.maximum(column_vars, self._shares @ jump_vars),
+            np.maximum(row_vars, jump_vars.sum(axis=1) / jump_vars.shape[1] ** 2),
+        )
 
     def _mean(self, cells: Real) -> float:
         return float(np.mean(self._shares @ cells))
@@ -220,12 +227,12 @@ def _sums_of(profile: Profile) -> Real:
 
 
 def _means_db(sums: Real) -> tuple[Real, Real, Real]:
-    """Each point's mean or upper limit, by the scoreboard's rule; which of the two it is; and its count of bursts."""
+    """Each point's mean or upper limit, as on the scoreboard; which of the two it is; and its count of bursts."""
     totals, _, noise_vars, counts, bounded = sums.T
     means, is_bound = _over(totals, counts), np.zeros(len(sums))
-    for point in np.flatnonzero((totals < NORMAL_LIMIT * np.sqrt(noise_vars)) | (bounded > 0)):
+    for point in np.flatnonzero((totals < EVIDENCE * np.sqrt(noise_vars)) | (bounded > 0)):
         total, squares, noise_var, count, of_bounds = sums[point].tolist()
-        mean = unbiased_mean(total, squares, noise_var, int(count), of_bounds)
+        mean = unbiased_mean(total, squares, noise_var * (EVIDENCE / NORMAL_LIMIT) ** 2, int(count), of_bounds)
         means[point], is_bound[point] = mean.value, mean.is_bound
     return decibels_each(means), is_bound, counts
 
