@@ -7,7 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from testbed.common.arrays import Complex, Ints, Real
+from testbed.common.arrays import Complex, Ints, Mask, Real
+from testbed.common.jit import short_kernel
 from testbed.common.one_line import one_line
 from testbed.phy.equaliser import Equalised, equalise, equalise_gain, gather
 from testbed.phy.layout import Cells, Layout
@@ -75,30 +76,18 @@ class Observation:
         """What a blind estimator gets: the rows of training are all zero, in `grid`, `samples` and `known`."""
         if self.for_blind:
             return self.for_blind(self).without_training()
-
-        def blanked(rows: Complex) -> Complex:
-            rows = rows.copy()
-            rows[self.layout.is_training] = 0
-            return rows
-
         layout = self.layout.without_training
-        return replace(self, layout=layout, grid=blanked(self.grid), make_samples=lambda: blanked(self.samples))
-
-    def __repr__(self) -> str:
-        return one_line(self, self.waveform.name, f"{len(self.grid)} rows of {self.grid.shape[1]} carriers")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Its functions lead into the receiver and cannot be pickled, so their results are stored in their place."""
-        try:
-            make_samples = partial(_stored, self.samples)
-        except Declined:
-            make_samples = partial(self.make_samples)
-        for_blind = self.for_blind and partial(_stored, self.for_blind(self))
-        return Observation, (self.layout, self.grid, self.noise_var, make_samples, self.noise_shape, for_blind)
+        grid = _blanked(self.grid, layout.is_training)
+        return replace(self, layout=layout, grid=grid, make_samples=lambda: _blanked(self.samples, layout.is_training))
 
 
-def _stored(value: Any, *_: object) -> Any:
-    return value
+@short_kernel
+def _blanked(rows: Complex, is_blank: Mask) -> Complex:
+    result = rows.copy()
+    for row in range(len(rows)):
+        for column in range(rows.shape[1] if is_blank[row] else 0):
+            result[row, column] = 0
+    return result
 
 
 @dataclass(frozen=True, eq=False)

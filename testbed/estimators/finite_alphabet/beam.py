@@ -116,7 +116,7 @@ def choose_roots(
     power = float(np.vdot(values, values).real) / len(values)
     search_var = np.minimum(error_var, 1e6 * power) + (THOROUGH_MODEL_ERROR if thorough else MODEL_ERROR) * power
     delay = mean_delay(waveform, roots)
-    for part in _blocks(waveform.n_used, int(anchor_var.argmin())):
+    for part in _blocks(anchor_var):
         offsets = waveform.carriers[part] - waveform.carriers[part.start]
         block = _Block(values[part], search_var[part], anchors[part], anchor_var[part], offsets)
         _search(block, roots.rotations, power, *_priors(waveform, int(offsets[-1]), *delay, taps, thorough), width)
@@ -124,10 +124,11 @@ def choose_roots(
     return values, error_var
 
 
-def _blocks(n_used: int, pilot: int) -> list[slice]:
-    """Overlapping blocks, beginning with one around that pilot and then outwards."""
-    if (spare := n_used - BLOCK) <= 0:
-        return [slice(0, n_used)]
+def _blocks(anchor_var: Real) -> list[slice]:
+    """Overlapping blocks, beginning with one around the surest pilot and then outwards."""
+    if (spare := len(anchor_var) - BLOCK) <= 0:
+        return [slice(0, len(anchor_var))]
+    pilot = int(anchor_var.argmin())
     firsts = sorted([*range(0, spare, BLOCK * 2 // 3), spare], key=lambda first: abs(first + BLOCK // 2 - pilot))
     return [slice(first, first + BLOCK) for first in firsts]
 
