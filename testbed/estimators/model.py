@@ -80,6 +80,22 @@ class Observation:
         grid = _blanked(self.grid, layout.is_training)
         return replace(self, layout=layout, grid=grid, make_samples=lambda: _blanked(self.samples, layout.is_training))
 
+    def __repr__(self) -> str:
+        return one_line(self, self.waveform.name, f"{len(self.grid)} rows of {self.grid.shape[1]} carriers")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its functions lead into the receiver and cannot be pickled, so their results are stored in their place."""
+        try:
+            make_samples = partial(_stored, self.samples)
+        except Declined:
+            make_samples = partial(self.make_samples)
+        for_blind = self.for_blind and partial(_stored, self.for_blind(self))
+        return Observation, (self.layout, self.grid, self.noise_var, make_samples, self.noise_shape, for_blind)
+
+
+def _stored(value: Any, *_: object) -> Any:
+    return value
+
 
 @short_kernel
 def _blanked(rows: Complex, is_blank: Mask) -> Complex:
