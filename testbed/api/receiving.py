@@ -36,6 +36,7 @@ class Stream:
     def __init__(
         self,
         source: AnySource,
+        /,
         waveform: AnyWaveform | None = None,
         *,
         estimators: str | Sequence[str] = (),

@@ -1,5 +1,7 @@
 """Making bursts, and passing them through the simulated air."""
 
+import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -121,6 +123,7 @@ def transmit(
         content = None if payload is None else bytes(payload)
         transmitter = Transmitter(TxSettings(form, rate, whole(length, "length", 1), seed, content, gap_s))
         n_bursts = whole(bursts, "bursts", 1) or transmitter.payload_bursts or FILE_BURSTS
+        _check_fits(n_bursts, transmitter.layout.n_samples * form.oversampling + transmitter.gap_samples)
         samples, channels = _joined(partial(transmitter.blocks, n_bursts))
     for warning in transmitter.warnings():
         warn(warning)
@@ -159,6 +162,16 @@ def propagate(
     return SimulatedSignal(heard, info, channels, sending, stream.multipath.latency)
 
 
+def _check_fits(n_bursts: int, period_samples: int) -> None:
+    """A gap in microseconds would otherwise fill the memory, until the system kills the notebook."""
+    needed = 2 * n_bursts * period_samples * np.dtype(np.complex64).itemsize  # the blocks, and their joined copy
+    if sys.platform != "win32" and needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+        raise UsageError(
+            f"these bursts and gaps need {needed / 1e9:,.0f} GB, which is more than the computer's memory; check that "
+            "gap_s is in seconds, give fewer bursts, or write them to a file with `testbed tx`"
+        )
+
+
 def _entering(sent: Signal | ArrayLike, waveform: AnyWaveform | None) -> tuple[Complex, StreamInfo, _Sending]:
     if isinstance(sent, SimulatedSignal):
         if waveform is not None and waveform_of(waveform).description != sent.waveform.description:
@@ -171,6 +184,9 @@ def _entering(sent: Signal | ArrayLike, waveform: AnyWaveform | None) -> tuple[C
     samples = numbers(sent, "sent")
     if samples.dtype.kind != "c":
         raise UsageError("sent is real-valued; give complex samples at baseband, as i + 1j * q")
+    if not (waveform or info.sample_rate_hz or info.transmission.get("waveform")):
+        # A wrong guess would scale every delay and frequency of the air, and nothing later would show it.
+        raise UsageError('sent does not say its sample rate; give its waveform=, such as "wifi"')
     form = waveform_of(waveform or info.transmission.get("waveform") or DEFAULT_PRESET)
     rate_hz = info.sample_rate_hz or form.sample_rate_hz
     if rate_hz < form.bandwidth_hz:

@@ -7,8 +7,6 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from testbed.api.arguments import whole
 from testbed.api.messages import naming_keywords, warn, with_keywords
 from testbed.common.display import Display
@@ -125,7 +123,7 @@ def _plain(value: Any) -> Any:
         return dict(value.description)
     if isinstance(value, Mapping):
         return {key: _plain(each) for key, each in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
+    if hasattr(value, "tolist"):  # from NumPy or pandas
         return value.tolist()
     if isinstance(value, list | tuple | range):
         return [*map(_plain, value)]

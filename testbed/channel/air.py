@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
@@ -61,6 +61,7 @@ class Air:
 
     channel: str = "awgn"
     snr_db: float | None = None  # mean signal power over the noise power in the waveform's bandwidth
+    _: KW_ONLY  # so that the order of the rest is no promise
     cfo_hz: float = 0.0  # the sender's carrier less the receiver's
     clock_ppm: float = 0.0  # by how much the sender's sample clock is the faster
     doppler_hz: float = 0.0  # replaces the channel's own

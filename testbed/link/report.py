@@ -78,6 +78,8 @@ def score_warnings(reception: Reception) -> Iterator[str]:
     """Where the standings rest on fewer bursts, or on poorer ones, than they seem to."""
     standings = reception.scoreboard.standings()
     yield from standing_warnings(standings)
+    if standings and (n_missed := reception.counts.missed):
+        yield f"the scores leave out at least {counted(n_missed, 'test burst')} that the receiver missed"
     if n_skipped := reception.counts.unscored:
         n_sampled = max((standing.attempted for standing in standings.values()), default=0)
         yield (

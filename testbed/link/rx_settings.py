@@ -14,6 +14,7 @@ from testbed.iq.stream import Block, Source, StreamInfo
 from testbed.link.reference_fit import with_reference
 from testbed.link.sent_file import read_reference
 from testbed.phy.catalogue import DEFAULT_PRESET, load_waveform, preset_names
+from testbed.phy.description import UNNAMED
 from testbed.phy.mac import parse_station
 from testbed.phy.waveform import Waveform
 from testbed.radio.pluto.faults import Reporter, report_to_stderr
@@ -173,8 +174,8 @@ def _settings(rx_settings: RxSettings, info: StreamInfo, report: Reporter) -> Re
         raise
 
     rate_mbps, length = _stored(info, "rate_mbps", int, float), _stored(info, "length", int)
-    if description and description.get("name") != waveform.name:
-        report(f"{info.name} says that it holds {description.get('name')}; listening for {waveform.name} as asked")
+    if description and (name := description.get("name", UNNAMED)) != waveform.name:
+        report(f"{info.name} says that it holds {name}; listening for {waveform.name} as asked")
         rate_mbps = length = None
     if waveform.header and (rx_settings.rate_mbps is not None or rx_settings.length is not None):
         report(f"each burst of {waveform.name} tells its own rate and length, so --rate and --length are not used")

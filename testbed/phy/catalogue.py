@@ -31,7 +31,12 @@ _REPLACES = {
 
 
 def preset_names() -> list[str]:
-    return sorted((path.stem for path in PRESETS.glob("*.toml")), key=lambda name: (not name.startswith("wifi"), name))
+    return sorted(_preset_stems(), key=lambda name: (not name.startswith("wifi"), name))
+
+
+@cache  # a loop of short receptions would spend a quarter of its time on listing the folder
+def _preset_stems() -> tuple[str, ...]:
+    return tuple(path.stem for path in PRESETS.glob("*.toml"))
 
 
 def preset_text(name: str) -> str:

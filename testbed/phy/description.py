@@ -18,6 +18,7 @@ from testbed.phy.ht_signal import LONG_GUARD, SHORT_GUARD
 from testbed.phy.table import Table
 from testbed.phy.waveform import Equaliser, Framing, GuardType, Mode, Segment, Spreading, Waveform
 
+UNNAMED = "custom"  # the name of a waveform whose description gives none
 FORMAT_VERSION = 1
 MAX_POLYNOMIAL_SIZE = 2048  # its spreading is a dense matrix
 NAMING_BANDWIDTH_MHZ = 20
@@ -58,7 +59,7 @@ def build_waveform(description: Mapping[str, Any]) -> Waveform:
     if "length" in table and "symbols" in table:
         table.refuse("length", "and 'symbols' both give the burst's size; remove one")
     waveform = Waveform(
-        name=table.text("name", "custom"),
+        name=table.text("name", UNNAMED),
         summary=table.text("summary", ""),
         bandwidth_hz=bandwidth_hz,
         fft_size=fft_size,

@@ -44,7 +44,7 @@ def test_fixed_taps_give_their_closed_form():
 def test_the_true_response_is_what_an_fft_of_the_samples_shows(is_own):
     sent = testbed.transmit("wifi:window=false", bursts=3, length=300)
     air = testbed.Air("hiperlan2-a:doppler_hz=400")
-    heard = testbed.propagate(7 * sent.samples if is_own else sent, air, redraw=True)
+    heard = testbed.propagate(7 * sent.samples if is_own else sent, air, redraw=True, waveform=sent.waveform)
     assert np.array_equal(heard.starts, sent.starts + 12)
     for offset in (320 + 80 + 12, 320 + 50 * 80 + 12):  # within the guard of an early and of a late symbol
         before, after = (
@@ -60,7 +60,7 @@ def test_the_true_response_is_what_an_fft_of_the_samples_shows(is_own):
 
 def test_the_snr_of_own_samples_leaves_out_their_silence(rng):
     own = np.tile(np.r_[3 * np.exp(2j * np.pi * rng.random(5000)), np.zeros(15_000)], 2)
-    heard = testbed.propagate(own, testbed.Air(snr_db=10))
+    heard = testbed.propagate(own, testbed.Air(snr_db=10), waveform="wifi")
     assert np.mean(abs(heard.samples - own) ** 2) == pytest.approx(0.9, rel=0.03)
     assert heard.starts.tolist() == [0, 20_000]
 
@@ -68,7 +68,7 @@ def test_the_snr_of_own_samples_leaves_out_their_silence(rng):
 def test_only_the_whole_channel_of_our_own_bursts_is_taken_for_the_truth():
     sent, air = testbed.transmit(bursts=1, length=60), testbed.Air("taps:1,0.1", snr_db=30)
     once = testbed.propagate(sent, air)
-    signals = once, testbed.propagate(once, air), testbed.propagate(1.05 * sent.samples, air)
+    signals = once, testbed.propagate(once, air), testbed.propagate(1.05 * sent.samples, air, waveform="wifi")
     assert [testbed.receive(each, estimators="ls")[0].reference.is_true for each in signals] == [True, False, False]
     with pytest.raises(ValueError, match="read-only"):
         once.samples[0] = 0
@@ -80,6 +80,22 @@ def test_a_payload_arrives_and_the_seed_changes_only_the_air():
     assert not np.allclose(first.samples, second.samples)
     assert [burst.psdu for burst in testbed.receive(second)] == second.psdus
     assert b"".join(psdu[:-4] for psdu in second.psdus) == bytes(range(250))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_waveform_without_a_name_keeps_the_length_that_was_sent():
+    waveform = {"fft_size": 64, "guard": 16, "carriers": ["-26..-1", "1..26"], "constellation": "qpsk"}
+    heard = testbed.propagate(testbed.transmit(waveform, bursts=2, length=200), testbed.Air(snr_db=25))
+    for given in (None, waveform):
+        assert [burst.psdu for burst in testbed.receive(heard, given)] == heard.psdus
+
+
+def test_scores_say_that_they_leave_out_missed_bursts():
+    heard = testbed.propagate(testbed.transmit(bursts=3, length=60), testbed.Air(snr_db=25))
+    samples = heard.samples.copy()
+    samples[heard.starts[1] :][:400] = 0
+    with pytest.warns(testbed.TestbedWarning, match="leave out at least 1 test burst"):
+        assert len(testbed.receive(samples, estimators="ls")) == 2
 
 
 @pytest.mark.parametrize(
@@ -94,7 +110,9 @@ def test_a_payload_arrives_and_the_seed_changes_only_the_air():
         (lambda: testbed.propagate([1j], "flat"), "must be an Air"),
         (lambda: testbed.propagate([1j], testbed.Air(), redraw=True), "redraw=True needs a fading"),
         (lambda: testbed.propagate([1.0, -1.0], testbed.Air()), "real-valued"),
-        (lambda: testbed.propagate([0j], testbed.Air()), "only zeros"),
+        (lambda: testbed.propagate([0j], testbed.Air(), waveform="wifi"), "only zeros"),
+        (lambda: testbed.propagate([1j], testbed.Air()), "give its waveform="),
+        (lambda: testbed.transmit(bursts=1000, gap_s=3000), "gap_s is in seconds"),
         (lambda: testbed.propagate(testbed.transmit(bursts=1), testbed.Air(), waveform="comb"), "leave out waveform"),
         (lambda: testbed.transmit(bursts=1).save("tcp://127.0.0.1:1"), "writes a file"),
     ],

@@ -12,7 +12,20 @@ from testbed.channel.models import MODELS, parse_channel
 from testbed.common.errors import UsageError
 
 RATE = 20e6
-EVERYTHING = Air("hiperlan2-b", 20, 1e5, -40, 500, 100, 0.5, 0.5, 2, -20, 10, 12)
+EVERYTHING = Air(
+    "hiperlan2-b",
+    20,
+    cfo_hz=1e5,
+    clock_ppm=-40,
+    doppler_hz=500,
+    phase_noise_hz=100,
+    noise_colour=0.5,
+    iq_gain_db=0.5,
+    iq_phase_deg=2,
+    dc_db=-20,
+    clip_db=10,
+    bits=12,
+)
 
 
 def tone(cycles_per_sample, count):
