@@ -4,7 +4,7 @@ from PyQt5.QtCore import QPoint, QRect, QSize, Qt
 from PyQt5.QtGui import QColor, QFont, QFontMetrics, QPaintDevice, QPainter
 
 from testbed.dashboard.coverage import frame_on_show
-from testbed.dashboard.panels.panel import Panel, PlotPanel
+from testbed.dashboard.panels.panel import Panel
 from testbed.dashboard.scene import Scene
 from testbed.dashboard.widgets import font_of, small_font
 
@@ -17,7 +17,7 @@ BROKEN = int(Qt.TextFlag.TextWrapAnywhere)  # a name has no spaces
 class Sheet:
     def __init__(self, panel: Panel, scene: Scene) -> None:
         self._panel, self._scene = panel, scene
-        body = panel.view.size() if isinstance(panel, PlotPanel) else panel.size()
+        body = panel.picture_size()
         room = body.width() - 2 * MARGIN
         self._title = panel.title + " (simulated)" * (scene.session is not None and scene.session.simulated)
         self._title_box = _box(font_of(12, bold=True), self._title, QPoint(MARGIN, GAP), room, WRAPPED)

@@ -3,8 +3,8 @@
 from typing import ClassVar
 
 import pyqtgraph as pg
-from PyQt5.QtCore import QEvent, QObject, QRectF, QSize, Qt, pyqtSignal
-from PyQt5.QtGui import QHelpEvent, QPainter, QPen, QResizeEvent
+from PyQt5.QtCore import QEvent, QObject, QPoint, QRect, QRectF, QSize, Qt, pyqtSignal
+from PyQt5.QtGui import QHelpEvent, QPainter, QPen, QRegion, QResizeEvent
 from PyQt5.QtWidgets import QFrame, QGraphicsItem, QGridLayout, QToolTip, QWidget
 
 from testbed.dashboard.plot import Plot
@@ -45,8 +45,12 @@ class Panel(QFrame):
         """The curves that an exported picture must name."""
         return {}
 
+    def picture_size(self) -> QSize:
+        """Of the part that `paint_onto` paints. An exported picture sets the footnote afresh, and whole."""
+        return QSize(self.width(), self.footnote.y() if self.footnote.parent() else self.height())
+
     def paint_onto(self, painter: QPainter) -> None:
-        self.render(painter)
+        self.render(painter, QPoint(), QRegion(QRect(QPoint(), self.picture_size())))
 
     def show_frame(self, scene: Scene, number: int) -> None:
         """Bring the whole window to the frame with this number, and stop there."""
@@ -118,6 +122,10 @@ class PlotPanel(Panel):
     def readings(self, plot: Plot, x: float, y: float) -> str:
         """What to tell a pointer that rests here."""
         return plot.readings(x)
+
+    def picture_size(self) -> QSize:
+        size: QSize = self.view.size()
+        return size
 
     def paint_onto(self, painter: QPainter) -> None:
         """As lines and text: what is cached for the screen would come out as pixels."""

@@ -5,7 +5,7 @@ from pathlib import PurePath
 from typing import NamedTuple
 
 from PyQt5.QtCore import QModelIndex, QSize, Qt
-from PyQt5.QtGui import QColor, QFontMetrics, QPainter
+from PyQt5.QtGui import QColor, QFontMetrics, QPainter, QPen
 from PyQt5.QtWidgets import (
     QComboBox,
     QHeaderView,
@@ -20,6 +20,7 @@ from PyQt5.QtWidgets import (
 
 from testbed.dashboard.coverage import frames_covered
 from testbed.dashboard.documents import Document
+from testbed.dashboard.line import solid_pen
 from testbed.dashboard.panels.panel import Cell, Panel, Table
 from testbed.dashboard.scene import Scene
 from testbed.dashboard.status_text import sentence
@@ -242,6 +243,10 @@ class ScoresPanel(Panel):
             for text, run, burst in self._rows
         ]
         return [*names, "covers", "warnings"], [[*row, self.footnote.text(), " ".join(self._warnings)] for row in rows]
+
+    def legend(self, scene: Scene) -> dict[str, QPen]:
+        """The table on show may have cut a long name."""
+        return {entry.text: solid_pen(scene.theme.colour(scene.slots[entry.text]), 2) for entry in self._rows}
 
     def document(self, scene: Scene) -> Document:
         """The whole run, with all that a reader must know who has only this table."""
