@@ -117,7 +117,8 @@ def read(source: str | Path, n_samples: int | None = None, *, start: int = 0, **
                 opened.seek(first)
             signal = _collect(opened, n_samples)
     for note in opened.info.notes:
-        warn(f"{source}: {note}")
+        if note not in opened.info.routine_notes:
+            warn(f"{source}: {note}")
     if signal.gaps:
         warn(f"{source}: the samples are not continuous; .gaps tells where their {len(signal.gaps) + 1} runs meet")
     return signal

@@ -89,7 +89,7 @@ def rx(
             from testbed.link.remote.server import Server
 
             server = stack.enter_context(closing(Server(publish)))
-        run = RxRun(rx_settings, display.warn, waiting_for(source, seconds, display.note), bursts)
+        run = RxRun(rx_settings, display.warn, waiting_for(source, seconds, display.note), bursts, display.note)
         reception = stack.enter_context(run.reception)
         destinations.open(run)
         reception.add(Watch(run, display))

@@ -45,6 +45,7 @@ class StreamInfo:
     # What was sent, as JSON values: `waveform` (its whole description), `rate_mbps`, `length` and `seed`.
     transmission: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()  # assumptions that the user should hear of
+    routine_notes: tuple[str, ...] = ()  # those of them that put no result in doubt
     passband_hz: float | None = None  # of real samples: the widest band about their carrier that they can hold
     kept: KeptMetadata = KeptMetadata()
 

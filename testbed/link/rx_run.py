@@ -21,7 +21,10 @@ FALLEN_BEHIND = "the receiver has fallen behind, and skips the estimators on som
 
 
 class RxRun(Output):
-    """Whatever puts a figure in doubt goes to `warn`: at once if it can, and else from `conclude`."""
+    """Whatever puts a figure in doubt goes to `warn`: at once if it can, and else from `conclude`.
+
+    The source's routine notes go to `note`.
+    """
 
     def __init__(
         self,
@@ -29,8 +32,10 @@ class RxRun(Output):
         warn: Callable[[str], None],
         waiting: Callable[[], None] | None = None,
         most_bursts: int | None = None,
+        note: Callable[[str], None] = lambda text: None,
     ) -> None:
-        self._warn = warn
+        self._warn, self._note = warn, note
+        self._noted: set[str] = set()
         self._said: dict[str, None] = {}  # an ordered set
         self._closing: list[str] | None = None
         self.reception = Reception(rx_settings, self._say, waiting)
@@ -70,9 +75,11 @@ class RxRun(Output):
         burst.simulated = self.reception.source.info.simulated
 
     def flush(self) -> None:
-        for note in (*self.reception.source.info.notes, *[FALLEN_BEHIND] * bool(self.reception.counts.unscored)):
-            if note not in self._said:
-                self._say(note)
+        info = self.reception.source.info
+        for note in (*info.notes, *[FALLEN_BEHIND] * bool(self.reception.counts.unscored)):
+            if note not in self._noted:
+                self._noted.add(note)
+                (self._note if note in info.routine_notes else self._say)(note)
 
     def _say(self, text: str) -> None:
         self._said[text] = None

@@ -88,6 +88,7 @@ def preamble_samples(waveform: Waveform) -> Complex:
     return np.concatenate([np.zeros(0), *pieces]).astype(np.complex64)
 
 
+@lru_cache(32)  # each new receiver asks three times
 def repetitions(waveform: Waveform) -> list[Repetition]:
     """Every stretch of the preamble that holds two periods or more, in order of time."""
     found, start = [], 0

@@ -136,6 +136,9 @@ def test_the_virtual_pluto_is_a_source_too(monkeypatch):
             sink.write(sent.samples)
             bursts = testbed.receive(emulator.uri, estimators="ls", bursts=3, score_all=True, **tuning)
             signal = testbed.read(emulator.uri, 9000, frequency=2.437e9, sample_rate=4e6)
+            # Snapshots and a chosen gain are routine, and no cause for a warning.
+            assert len(testbed.read(emulator.uri, 9000, frequency=2.437e9, sample_rate=20e6).samples) == 9000
+            assert testbed.receive(emulator.uri, bursts=1, gain="auto", **tuning)[0].fcs_ok
         assert [(burst.psdu in sent.psdus, burst.simulated) for burst in bursts] == [(True, True)] * 3
         assert (len(signal.samples), signal.frequency_hz) == (9000, 2.437e9)
         assert testbed.receive(signal, bandwidth=4e6)[0].fcs_ok

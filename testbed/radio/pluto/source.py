@@ -64,8 +64,9 @@ class PlutoSource(Source):
         radio, notes = self._connect()
         self._model = f"{radio.model}{', simulated' if radio.simulated else ''}"
         atexit.register(self.close)
+        self._routine_notes = []
         if not self.continuous:
-            notes.append(
+            self._routine_notes.append(
                 f"capturing snapshots of {1e3 * buffer_s:.3g} ms at {format_hz(self._rate_hz, 'S/s')}; "
                 "what is sent between them is not heard"
             )
@@ -80,12 +81,14 @@ class PlutoSource(Source):
         self._describe()
 
     def _describe(self) -> None:
-        notes: list[str | None] = []
+        routine, remark = self._routine_notes, None
         if self.gain_trials:
             level = self.gain_trials[-1]
-            notes = [f"chose a gain of {self._gain_text()}: peaks at {level.peak_dbfs:.0f} dBFS", remark_on(level)]
+            routine = [f"chose a gain of {self._gain_text()}: peaks at {level.peak_dbfs:.0f} dBFS", *routine]
+            remark = remark_on(level)
         description = f"{self._model}, receive gain {self._gain_text()}"
-        self.info = replace(self.info, description=description, notes=(*filter(None, notes), *self._notes))
+        notes = (*routine, *filter(None, [remark]), *self._notes)
+        self.info = replace(self.info, description=description, notes=notes, routine_notes=tuple(routine))
 
     def _gain_text(self) -> str:
         settings = self.settings
