@@ -16,6 +16,7 @@ class ScoringQueue:
     def __init__(self) -> None:
         self._executor = ThreadPoolExecutor(THREADS, "scoring")  # its threads start at the first use
         self._pending: list[Future[list[Burst]]] = []
+        self._n_chosen = 0  # so far
 
     def exchange(self, scorer: Scorer, bursts: Sequence[Burst], chosen: Sequence[bool]) -> list[Burst]:
         """Start on the `chosen` ones of these bursts, and return all that are due."""
@@ -24,7 +25,9 @@ class ScoringQueue:
             pairs = zip(bursts[part], chosen[part], strict=True)
             return [scorer.scored(burst) if is_chosen else burst for burst, is_chosen in pairs]
 
-        if not (scorer.is_thread_safe and any(chosen)):
+        self._n_chosen += sum(chosen)
+        # A Monte Carlo loop receives one burst at a time, which is scored sooner than a thread starts.
+        if not (scorer.is_thread_safe and any(chosen) and self._n_chosen > 1):
             return self.drain() + score(slice(None))
         size = -(-len(bursts) // PIECES)
         started = [self._executor.submit(score, slice(first, first + size)) for first in range(0, len(bursts), size)]
