@@ -1,7 +1,6 @@
 """`testbed demo`"""
 
 import math
-from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,6 +9,7 @@ from testbed.cli.dashboard import Layout, RecordFolder, Screenshot, Theme, check
 from testbed.cli.options import option
 from testbed.cli.signals import stopping
 from testbed.common.errors import UsageError
+from testbed.common.filenames import unused_path
 
 if TYPE_CHECKING:
     from testbed.dashboard.scene import Scene
@@ -75,7 +75,7 @@ def demo(
     with Display() as display:
         display.note(f"simulated link: {description}")
         if not screenshot and (reason := why_no_display()):
-            screenshot = _unused_name()
+            screenshot = unused_path(Path(), "testbed-demo", ".png")
             display.note(f"there is no display ({reason}), so the scores are printed and the dashboard is saved")
         window = make_window(screenshot is not None, theme, layout, record_folder)
         from testbed.dashboard.screenshot import Results
@@ -103,11 +103,6 @@ def demo(
         raise KeyboardInterrupt
     if table:
         print(table)
-
-
-def _unused_name() -> Path:
-    names = (Path(f"testbed-demo{f'-{number}' * (number > 1)}.png") for number in count(1))
-    return next(name for name in names if not name.exists())
 
 
 def _table(scene: "Scene") -> str:

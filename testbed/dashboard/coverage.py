@@ -17,6 +17,8 @@ def frames_covered(scene: Scene) -> str:
     if not scene.scoreboard.is_complete:
         text = f"Scoring, {min(coverage.progress, 0.99):.0%} done: " + f"{n_passed:,} of " * bool(coverage.filter)
         text += f"the first {frames}"
+    elif not n_heard:
+        text = "No frames yet" if scene.history.live else "No frames in the recording"
     else:
         text = f"{n_passed:,} of the {frames}" if coverage.filter or n_passed < n_heard else f"The {frames}"
         text += f" from frame {coverage.first + 1:,} on" if scene.history.live else " of the recording"

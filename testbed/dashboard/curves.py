@@ -5,14 +5,21 @@ import numpy as np
 from testbed.common.arrays import Complex, Ints, Real
 from testbed.common.units import decibels
 from testbed.link.remote.messages import BurstView, Session
+from testbed.link.remote.spectrum import SILENCE_DB
 
 
 def magnitude_db(values: Complex) -> Real:
     return np.asarray(20 * np.log10(np.maximum(np.abs(values), 1e-15)))
 
 
+def is_silent(density_db: Real) -> bool:
+    return bool(np.all(density_db < SILENCE_DB + 1))
+
+
 def level_db(density_db: Real, sample_rate_hz: float) -> float | None:
-    """The power of samples with this (n_bins,) spectrum per hertz; None if it was not measured."""
+    """The power of samples with this (n_bins,) spectrum per hertz; None if it was not measured, or is 0."""
+    if is_silent(density_db):
+        return None
     density = np.mean(10 ** (density_db.astype(float).clip(max=300) / 10))
     return decibels(float(density) * sample_rate_hz) if np.isfinite(density) else None
 

@@ -14,6 +14,8 @@ from testbed.dashboard.widgets import Label, ShortLabel, button, figure, icon, r
 from testbed.link.remote.controls import Control, Tune
 from testbed.radio.pluto.settings import radio_settings
 
+WITH_TEXT = Qt.ToolButtonStyle.ToolButtonTextBesideIcon
+
 
 class Setting(QLineEdit):
     """Shows what the radio says, except while the user types."""
@@ -54,10 +56,11 @@ class Header(QWidget):
         layouts = QWidget()
         layouts.setLayout(row(*map(button, actions.layouts.values()), spacing=0))
         layouts.setSizePolicy(QSizePolicy.Fixed, QSizePolicy.Fixed)
-        self._buttons = layouts, button(actions.record, text=True), button(actions.freeze, text=True)
+        self._record, self._freeze = button(actions.record), button(actions.freeze)
+        self._buttons = layouts, self._record, self._freeze
         parts = menus, self.source, self.badge, self.facts, None, self._radio, *self._buttons, button(actions.theme)
-        layout = row(*parts, margins=(2, 3, 6, 0), spacing=10)
-        layout.insertSpacing(1, 14)
+        layout = row(*parts, margins=(2, 3, 6, 0), spacing=7)
+        layout.insertSpacing(1, 8)
         self.setLayout(layout)
 
     def draw(self) -> None:
@@ -65,8 +68,8 @@ class Header(QWidget):
         is_radio = session is not None and session.kind == "radio"
         self.badge.setVisible(session is not None and session.simulated)
         self._radio.setVisible(is_radio)
-        for shown in self._buttons:
-            shown.setVisible(session is not None)
+        for part in self._buttons:
+            part.setVisible(session is not None)
         if session is None:
             self.source.clear()
             self.facts.clear()
@@ -78,8 +81,13 @@ class Header(QWidget):
             facts.append(f"at {format_hz(status.frequency_hz)}")
         self.source.setText(session.source if "://" in session.source else PurePath(session.source).name)
         self.facts.setText(" · ".join(facts))
+        about = session.source, self.facts.text(), status.description or session.description
         for label in (self.source, self.badge, self.facts):
-            label.setToolTip(tip(f"{session.source}\n{status.description or session.description}".strip()))
+            label.setToolTip(tip("\n".join(about).strip()))
+        # Beside a radio's fields and a badge or an equaliser, the buttons' words would cut the source's name.
+        has_room = not (is_radio and (session.simulated or session.equaliser))
+        for shown, has_text in ((self._record, has_room or status.recording), (self._freeze, has_room)):
+            shown.setToolButtonStyle(WITH_TEXT if has_text else Qt.ToolButtonStyle.ToolButtonIconOnly)
         self.frequency.follow(format_hz(status.frequency_hz) if status.frequency_hz else "")
         self.gain.follow(status.gain_mode if status.gain_db is None else figure(status.gain_db, "dB"))
         record.setChecked(status.recording is not None)

@@ -1,12 +1,12 @@
 """The part of the reading options that runs `testbed learn` on the reference, and fills in the waveform."""
 
 import sys
-from itertools import count
 from pathlib import Path
 
 from PyQt5.QtCore import QProcess
 from PyQt5.QtWidgets import QPushButton, QVBoxLayout, QWidget
 
+from testbed.common.filenames import unused_path
 from testbed.dashboard.forms import Form
 from testbed.dashboard.status_text import sentence
 from testbed.dashboard.widgets import Label, row, tip
@@ -41,8 +41,7 @@ class Learner(QWidget):
             self._form.fields.edits["reference"].setFocus()
             return
         name, variable = split_variable(typed["reference"])
-        paths = (self._folder / f"{Path(name).stem}{f'-{number}' * (number > 1)}.toml" for number in count(1))
-        self._path = next(path for path in paths if not path.exists()).absolute()
+        self._path = unused_path(self._folder, Path(name).stem, ".toml").absolute()
         # A raw file does not tell its format, which is then most likely the recording's.
         is_like_recording = Path(name).suffix == Path(typed.get("source") or name).suffix
         flags = {"--out": self._path, "--variable": variable, "--format": typed["format"] * is_like_recording}

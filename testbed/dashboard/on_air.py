@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from PyQt5.QtCore import pyqtSignal
 from PyQt5.QtWidgets import QAction, QFrame, QPushButton, QWidget
 
 from testbed.common.errors import TestbedError, UsageError
@@ -30,6 +31,8 @@ class OnAir(QFrame):
     `release` is told the radio before it is set up. `listen` gets a receiver's settings once it is on air.
     """
 
+    changed = pyqtSignal()  # the radio has begun to send something else, or at another gain
+
     def __init__(
         self, window: QWidget, stop: QAction, release: Callable[[str], None], listen: Callable[[RxSettings], None]
     ) -> None:
@@ -41,6 +44,7 @@ class OnAir(QFrame):
         self._answered: Answered | None = None  # the dialog's, until the radio is on air
         self._is_stopping = False
         self._refusal = ""
+        self._sent: Transmission | None = None
         self.sign, self.facts = Label(role="sign"), ShortLabel()
         self.gain = Setting("−00.00 dB", "The transmit gain; 0 dB is full power. Type another, and press Enter.")
         self.gain.returnPressed.connect(self._set_gain)
@@ -91,6 +95,9 @@ class OnAir(QFrame):
         if (radio := self.radio) is None:
             return
         sent, has_failed = radio.transmission, radio.has_ended
+        if radio.is_on_air and sent != self._sent:
+            self._sent = sent
+            self.changed.emit()
         state = "GOING QUIET" if self._is_stopping else "ON AIR" if radio.is_on_air else "GOING ON AIR"
         facts = f"{sent.uri}{' (simulated)' * radio.is_simulated}", format_hz(sent.frequency_hz), sent.waveform
         text = " · ".join(filter(None, (*facts, self._refusal or radio.note)))

@@ -28,7 +28,7 @@ from testbed.dashboard.theme import DARK, LIGHT, THEMES, Theme, palette, style_s
 from testbed.dashboard.transport import Transport
 from testbed.dashboard.workspace import Workspace
 from testbed.iq.options import MissingOption
-from testbed.link.remote.controls import Control, Look, Play, Record, Seek, SetEstimators, SetFilter, Step
+from testbed.link.remote.controls import Control, Look, Play, Record, Seek, SetEstimators, SetFilter, Step, Tune
 from testbed.link.remote.messages import Report
 from testbed.link.remote.worker import Worker
 from testbed.link.rx_settings import RxSettings
@@ -235,6 +235,7 @@ class Window(QMainWindow):
         }
         for action, deed in deeds.items():
             action.triggered.connect(lambda _, deed=deed: deed())
+        self.on_air.changed.connect(self._listen_afresh)
         self.workspace.export_asked.connect(self._export_panel)
         for dock in self.workspace.docks.values():
             dock.panel.asked.connect(self.send)
@@ -250,6 +251,12 @@ class Window(QMainWindow):
     def _release(self, radio: str) -> None:
         if self.connection and self.connection.name == radio:
             self._connect(None)
+
+    def _listen_afresh(self) -> None:
+        """Tuning a radio to the gain that it has drops its older samples, so that the scores mix no two links."""
+        session, status = self.scene.session, self.scene.status
+        if session and session.kind == "radio" and self.connection and self.connection.worker:
+            self.send(Tune(gain_db=status.gain_db, gain_mode=status.gain_mode))
 
     def _rx_settings(self) -> RxSettings:
         """What the window's own receiver was started with, but for what has changed since."""

@@ -160,7 +160,8 @@ def test_a_lesson_on_blind_estimation_and_zero_padding(window):
     rows = scene.history.channel_db[np.isfinite(scene.history.channel_db).any(axis=1)]
     assert set(truth.x[rows.argmin(axis=1)]) == {10}  # the scene before has left the plots over time
     phases = panel(window, "phase").plots[0].drawn
-    assert np.abs(phases["ls-dft"].y - phases["reference"].y)[truth.x != 10].max() < 20
+    assert set(truth.x) - set(phases["ls-dft"].x) == {10}
+    assert np.abs(phases["ls-dft"].y - phases["reference"].y).max() < 20
     assert all("plain" in cell.caption for cell in panel(window, "constellations").squares.values())
     steer(window.steering, "waveform", "wifi-zp")
     steer(window.steering, "equaliser", "mmse")
@@ -228,17 +229,22 @@ def test_a_link_on_one_radio(window):
         assert on_air.isVisible() and on_air.sign.text() == "ON AIR" and window.windowTitle().startswith("ON AIR")
         assert (scene.burst.rate_mbps, scene.burst.length) == (24, 300) and not open_dialogs(window)
         assert setting(emulator, attributes.TX_GAIN) == -30 and not window.commands.transmit.isEnabled()
+        for label in (window.header.source, window.header.facts):
+            assert label.fontMetrics().horizontalAdvance(label.text()) <= label.width()
         check_against_the_receiver(window)
 
-        level_dbfs = scene.burst.level_dbfs
+        level_dbfs, last_frame = scene.burst.level_dbfs, scene.frame
         type_into(on_air.gain, "3", enter=True)
         wait_until(lambda: "full power" in on_air.facts.text())
         type_into(on_air.gain, "-36", enter=True)
         wait_until(lambda: scene.burst.level_dbfs == pytest.approx(level_dbfs - 6, abs=0.5))
+        wait_until(lambda: scene.scoreboard.coverage.first > last_frame and scene.standings())
 
         type_into(window.header.frequency, "900M", enter=True)
         wait_until(lambda: scene.is_stale and not scene.standings())
         assert {line.opacity() for line in panel(window, "magnitude").plots[0]._lines.values()} == {0.3}
+        assert panel(window, "waterfall").image.opacity() == 0.3
+        assert panel(window, "scores").grid.item(0, list(COLUMNS).index("nmse")).text() == "–"
         QTest.mouseClick(on_air.button, Qt.LeftButton)
         wait_until(lambda: not on_air.isVisible())
         assert emulator.radio.quiet and "ON AIR" not in window.windowTitle()

@@ -14,10 +14,12 @@ from testbed.dashboard.panels.link import LinkPanel
 from testbed.dashboard.panels.signal.panel import SignalPanel
 from testbed.dashboard.panels.signal.pixels import covered, pixels_of
 from testbed.dashboard.panels.signal.plots import TimeAxis
+from testbed.dashboard.panels.spectrum import SpectrumPanel
 from testbed.dashboard.scene import Scene
 from testbed.dashboard.theme import DARK
 from testbed.link.remote.messages import BurstView, Report, Result, Session, Status
 from testbed.link.remote.signal_picture import N_BINS, SignalPicture
+from testbed.link.remote.spectrum import Spectra
 
 SESSION = Session("made up", "replay", True, "", "wifi", 20e6, 20e6, 64, 16, np.arange(-26, 27))
 
@@ -98,6 +100,14 @@ def test_the_link_panel_cuts_no_figure(qtbot, size):
     assert panel.figures["level_dbfs"].text() == "−100.5 dBFS"
     for label in panel.figures.values():
         assert label.fontMetrics().horizontalAdvance(label.text()) <= label.width()
+
+
+def test_samples_that_are_all_zero_have_no_level(qtbot):
+    spectra = Spectra(20e6, memory=0)
+    spectra.add(np.zeros(4096, complex))
+    status = Status(spectra_db=spectra.take().astype(np.float32))
+    link, spectrum = (shown(qtbot, kind, (415, 200), status=status) for kind in (LinkPanel, SpectrumPanel))
+    assert link.figures["level_dbfs"].text() == "–" and not spectrum.plots[0].drawn
 
 
 def test_each_layout_shows_its_own_panels_in_a_small_window(window):

@@ -210,7 +210,7 @@ class ScoresPanel(Panel):
 
     def draw(self, scene: Scene) -> None:
         self._offer_modulations([name for name in scene.scoreboard.tables if name != ALL])
-        standings, results = scene.standings(self.modulation.currentText()), scene.results()
+        standings, results = scene.standings(self.modulation.currentText()), {} if scene.is_stale else scene.results()
         texts = dict.fromkeys((*standings, *scene.status.estimators))  # best first, which settles ties in any column
         rows = [Row(text, standings.get(text, Standing()), results.get(text, Result())) for text in texts]
         self._rows = sorted(rows, key=self._sort_key)

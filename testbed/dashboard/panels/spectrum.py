@@ -1,6 +1,7 @@
 import numpy as np
 from PyQt5.QtGui import QPen
 
+from testbed.dashboard.curves import is_silent
 from testbed.dashboard.line import Curve, solid_pen
 from testbed.dashboard.panels.panel import PlotPanel
 from testbed.dashboard.plot import Plot
@@ -31,9 +32,10 @@ class SpectrumPanel(PlotPanel):
 
     def draw(self, scene: Scene) -> None:
         plot, spectra_db = self.plots[0], scene.status.spectra_db
-        if spectra_db is None or scene.session is None:
+        if spectra_db is None or scene.session is None or is_silent(spectra_db[0]):
             plot.show_curves(scene, {})
-            self.say("Waiting for samples")
+            self.remark.clear()
+            self.say("Waiting for samples" if spectra_db is None else "The samples are all 0")
             return
         span_mhz = scene.session.sample_rate_hz / 1e6
         frequencies_mhz = np.fft.fftshift(np.fft.fftfreq(spectra_db.shape[1])) * span_mhz

@@ -3,7 +3,7 @@ import numpy as np
 from testbed.dashboard.history import N_SLOTS, SLOT_S
 from testbed.dashboard.panels.panel import Cell, PlotPanel, Table
 from testbed.dashboard.picture import ColourScale, Picture
-from testbed.dashboard.plot import Plot, SteadyRange
+from testbed.dashboard.plot import STALE_OPACITY, Plot, SteadyRange
 from testbed.dashboard.scene import Scene
 from testbed.dashboard.theme import Theme
 
@@ -36,6 +36,7 @@ class WaterfallPanel(PlotPanel):
         plot.span_history(scene, "y")
         filled = np.isfinite(history.channel_db).any(axis=1)
         self.image.setVisible(bool(filled.any()))
+        self.image.setOpacity(STALE_OPACITY if scene.is_stale else 1)
         self._scale.setOpacity(bool(filled.any()))
         self.say("" if filled.any() else scene.why_empty())
         if not filled.any():

@@ -4,10 +4,10 @@ import math
 import time
 from collections import deque
 from dataclasses import asdict
-from itertools import count
 from pathlib import Path
 
 from testbed.common.errors import TestbedError, UsageError
+from testbed.common.filenames import unused_path
 from testbed.export.output import Output
 from testbed.export.recorder import Recorder
 from testbed.iq.stream import Block
@@ -30,6 +30,7 @@ STANDINGS_S = 0.5
 SERVE_S = 0.002  # at most this often, so that a stream of small blocks does not pay for it
 RECENT_S = 4.0  # what a live diagnosis looks back on
 PREFER_SCORED_S = 1.0  # a burst without scores is shown only if none with them has come for so long
+PREFER_SCORED_TO_SKIPPED_S = 10.0  # the same, if it was only skipped to keep up
 SAMPLE_BYTES = 8
 
 
@@ -70,6 +71,7 @@ class Publisher(Output):
             self._start_afresh(block.start)
         elif block.gap and self._first_sample == math.inf:  # the first block after tuning
             self._first_sample = block.start
+            self._recent.clear()  # or the burst that the tuning cut off would be diagnosed
         self.spectra.add(block.samples)
         self._signal.block(block)
         self.record(block)
@@ -89,7 +91,8 @@ class Publisher(Output):
         profiles = self._scores.add(burst)
         if burst.scores:
             self._scored_s = now_s
-        if burst.scores or not self.estimators or now_s - self._scored_s > PREFER_SCORED_S:
+        patience_s = PREFER_SCORED_S if burst.observation is None else PREFER_SCORED_TO_SKIPPED_S
+        if burst.scores or not self.estimators or now_s - self._scored_s > patience_s:
             self.server.post("burst", lambda: view_of(burst, now_s - self._began_s, frame, profiles))
 
     def flush(self) -> None:
@@ -219,6 +222,7 @@ class Publisher(Output):
         self._n_changes += 1
         self._first_sample, self._description = first_sample, self.reception.source.info.description
         self.frames.clear()
+        self.spectra.start_afresh()
         self._recent.clear()
         self.server.withdraw("burst")
         self.server.post_frames(self.frames)
@@ -228,9 +232,7 @@ class Publisher(Output):
     def _start_recording(self) -> None:
         if self._recorder:
             return
-        stamp = time.strftime("testbed-%Y%m%d-%H%M%S")
-        names = (f"{stamp}-{number}" if number > 1 else stamp for number in count(1))
-        path = self._folder / f"{next(name for name in names if not any(self._folder.glob(f'{name}.*')))}.sigmf-meta"
+        path = unused_path(self._folder, time.strftime("testbed-%Y%m%d-%H%M%S"), ".sigmf-meta", any_suffix=True)
         self._recorder = Recorder(path, self.reception.source, self.reception.settings.waveform)
         self._recording, self.fault = str(path.absolute()), None
 

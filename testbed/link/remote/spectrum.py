@@ -7,6 +7,7 @@ from testbed.common.arrays import Complex, Real
 
 N_BINS = 128
 STRETCH_SAMPLES = 2048
+SILENCE_DB = -300  # stands for a density of 0
 PROBES = 32  # samples that judge a stretch's power
 
 _TAPER = np.hanning(N_BINS + 1)[:-1]
@@ -19,6 +20,7 @@ class Spectra:
         self._rate_hz, self._memory = sample_rate_hz, memory
         self._extremes: list[tuple[float, Complex]] = []
         self._density: Real | None = None
+        self._is_outdated = False
 
     def add(self, samples: Complex) -> None:
         length = min(STRETCH_SAMPLES, len(samples))
@@ -33,13 +35,18 @@ class Spectra:
         """Take these stretches in place of all before. One that is too short has no spectrum."""
         self._density, self._extremes = np.array([self._welch(strong), self._welch(quiet)]), []
 
+    def start_afresh(self) -> None:
+        """The next samples replace the spectra, from which a strong signal would take seconds to fade."""
+        self._extremes, self._is_outdated = [], True
+
     def take(self) -> Real | None:
         """(2, N_BINS) in dBFS per Hz, lowest frequency first: the strongest, then the quietest since the last call."""
         if self._extremes:
             density = np.array([self._welch(stretch) for _, stretch in self._extremes])
-            old = density if self._density is None else self._density
+            old = density if self._density is None or self._is_outdated else self._density
             self._density, self._extremes = self._memory * old + (1 - self._memory) * density, []
-        return None if self._density is None else 10 * np.log10(np.maximum(self._density, 1e-30))
+            self._is_outdated = False
+        return None if self._density is None else 10 * np.log10(np.maximum(self._density, 10 ** (SILENCE_DB / 10)))
 
     def _welch(self, samples: Complex) -> Real:
         if len(samples) < N_BINS:
