@@ -65,8 +65,8 @@ class Legend(QWidget):
 
     def draw(self) -> None:
         scene = self._scene
-        if scene.burst and scene.burst.reference is not None:
-            self.reference_name.setText("true channel" if scene.burst.is_true else "reference")
+        if scene.burst is None or scene.burst.reference is not None:
+            self.reference_name.setText("true channel" if scene.burst and scene.burst.is_true else "reference")
         if self._wanted == scene.status.estimators:
             self._wanted = None
         shown = scene.theme, list(scene.slots.items()), scene.status.estimators, scene.status.filter

@@ -176,6 +176,7 @@ def test_a_lesson_on_blind_estimation_and_zero_padding(window):
     window.commands.close.trigger()
     wait_until(lambda: sender.has_ended)
     assert sender.error is None and not window.steering.isVisible()
+    wait_until(lambda: window.legend.reference_name.text() == "reference")  # the next source may have no truth
 
 
 def test_every_control_of_the_strip(qtbot, monkeypatch):
