@@ -15,8 +15,16 @@ from testbed.iq import truth_tags
 RATE = 20e6
 SLOT = 12_500  # samples
 ROUGH = Air(
-    "hiperlan2-a", 20, 1e5, -40, tx_iq_gain_db=1, settling_hz=5e4, tone_db=-10, bluetooth_db=-5, gain_step_db=-3
-)  # fmt: skip
+    "hiperlan2-a",
+    20,
+    cfo_hz=1e5,
+    clock_ppm=-40,
+    tx_iq_gain_db=1,
+    settling_hz=5e4,
+    tone_db=-10,
+    bluetooth_db=-5,
+    gain_step_db=-3,
+)
 
 
 def frequency_hz(samples, rate_hz=RATE):

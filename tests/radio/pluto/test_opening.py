@@ -146,4 +146,4 @@ def test_gains_are_checked_against_the_band():
 
 def test_a_silently_clamped_filter_is_reported():
     with virtual_pluto() as emulator, PlutoSource(emulator.uri, radio(sample_rate_hz=40e6)) as source:
-        assert "limits its analogue filter to 20 MHz" in source.info.notes[0]
+        assert any("limits its analogue filter to 20 MHz" in note for note in source.info.notes)
