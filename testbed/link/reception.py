@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Self
 
 from testbed.channel.truth import TrueChannel
+from testbed.common.threads import THREADS
 from testbed.estimators.chain import parse_estimator
 from testbed.export.output import Output
 from testbed.iq.recording import BLOCK_SAMPLES, FileSource
@@ -22,13 +23,13 @@ from testbed.link.warm_up import rehearse, share_compiling
 from testbed.radio.pluto.faults import Reporter, report_to_stderr
 from testbed.receiver.burst import Burst, Counts
 from testbed.receiver.receiver import Receiver
+from testbed.receiver.search import PIECE_SAMPLES
 from testbed.scoring.scoreboard import Scoreboard
 from testbed.scoring.scorer import Scorer
 
 # A radio's buffer can hold hundreds of bursts. In pieces, the backlog is known between them.
 LIVE_PIECE_SAMPLES = 1 << 15
 # A file is read in blocks that keep the threads busy, as long as each takes only a moment.
-LARGEST_BLOCK_SAMPLES = 1 << 20
 MOMENT_S = 0.1
 TRUTHS_KEPT = 1 << 14  # more than a block has bursts
 
@@ -95,7 +96,9 @@ class Reception:
             bursts = self.step()
             if self.receiver.most_bursts is None and isinstance(file := self.source.source, FileSource):
                 size = file.block_samples * 2 if time.monotonic() - began_s < MOMENT_S else file.block_samples // 2
-                file.block_samples = min(max(size, BLOCK_SAMPLES), LARGEST_BLOCK_SAMPLES)
+                # Scoring takes the other thread, and more threads than cores only wait for each other.
+                n_pieces = 1 if self.scorer.chains else THREADS
+                file.block_samples = min(max(size, BLOCK_SAMPLES), n_pieces * PIECE_SAMPLES)
             if (stop and stop.is_set()) or time.monotonic() >= until_s or self.counts.samples >= self._most_samples:
                 self.was_stopped = True
                 bursts += self._finish()

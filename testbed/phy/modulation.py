@@ -42,8 +42,9 @@ def _copy(grid: Complex) -> Complex:
 @short_kernel
 def _place(points: Complex, rows: Ints, columns: Ints, gains: Complex, amplitudes: Real, grid: Complex) -> None:
     for cell in range(len(points)):
-        point, amplitude = points[cell] * gains[rows[cell]], np.float32(amplitudes[columns[cell]])
-        grid[rows[cell], columns[cell]] = complex(point.real * amplitude, point.imag * amplitude)
+        row, column = rows[cell], columns[cell]
+        point, amplitude = points[cell] * gains[row], np.float32(amplitudes[column])
+        grid[row, column] = complex(point.real * amplitude, point.imag * amplitude)
 
 
 def to_samples(waveform: Waveform, grid: Complex) -> Complex:

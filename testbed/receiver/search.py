@@ -28,7 +28,7 @@ from testbed.receiver.rough import masking
 from testbed.receiver.template_fit import TemplateFit
 
 LEAST_REPEATED_SAMPLES = 48
-PIECE_SAMPLES = 1 << 19  # with less, the threads spend more of their time handing over the GIL
+PIECE_SAMPLES = 1 << 20  # with less, the threads spend more of their time handing over the GIL
 
 
 @dataclass(eq=False, slots=True)

@@ -9,7 +9,7 @@ import numpy as np
 from testbed.common.arrays import Complex, Real
 from testbed.common.jit import short_kernel
 from testbed.estimators.model import Observation
-from testbed.estimators.wiener import smooth_each
+from testbed.estimators.wiener import smooth, smooth_each
 from testbed.phy.modulation import fft_windows, to_samples
 from testbed.receiver.burst import Course, Reference
 from testbed.receiver.sent import Sent
@@ -45,8 +45,8 @@ def fit_known_data(observation: Observation, sent: Sent) -> KnownData:
 def _by_carrier(observation: Observation, sent: Sent) -> KnownData:
     layout, waveform = observation.layout, observation.waveform
     course, fit = fit_without_offsets(observation, sent.grid)
-    mean_vars = np.empty(waveform.n_used)
-    errors = _fit_errors(fit.leverage, fit.noise_var, fit.coefficients, layout.n_rows, mean_vars)
+    means, mean_vars = np.empty(waveform.n_used, complex), np.empty(waveform.n_used)
+    errors = _fit_errors(fit.basis, fit.leverage, fit.noise_var, fit.coefficients, means, mean_vars)
 
     # The reference is the fit through the Wiener filter of `em`, order by order.
     if fit.moves:
@@ -55,11 +55,11 @@ def _by_carrier(observation: Observation, sent: Sent) -> KnownData:
             waveform, basis.T @ course.values, np.tile(mean_vars * layout.n_rows, (len(basis.T), 1)), sharp=True
         )
         values: Complex = basis @ orders
-        floor = scored_rows(layout) @ basis**2 @ floors
+        floor = float(scored_rows(layout) @ basis**2 @ floors)
     else:
-        # The first polynomial is a constant.
-        values, (floor,) = smooth_each(waveform, fit.coefficients[:1] * fit.basis[0, :, 0], mean_vars[None], sharp=True)
-    reference = reference_of(course._replace(values=values), layout, float(floor), sent.origin, is_true=False)
+        response, floor = smooth(waveform, means, mean_vars, sharp=True)
+        values = response[None]
+    reference = reference_of(course._replace(values=values), layout, floor, sent.origin, is_true=False)
     return KnownData(observation, sent, fit, course, *errors, reference)
 
 
@@ -76,10 +76,10 @@ def _by_sample(observation: Observation, sent: Sent) -> KnownData:
 
 @short_kernel
 def _fit_errors(
-    leverage: Real, noise_var: Real, coefficients: Complex, n_rows: int, mean_vars: Real
+    basis: Real, leverage: Real, noise_var: Real, coefficients: Complex, means: Complex, mean_vars: Real
 ) -> tuple[float, float, float]:
-    """KnownData's three figures of a fit by carriers. Fills in the variance of each carrier's mean, for the filter."""
-    n_orders, n_carriers = leverage.shape
+    """KnownData's three figures of a fit by carriers. Fills in each carrier's mean and its variance."""
+    n_orders, n_carriers, n_rows = basis.shape
     total = still = squares = ramps = noise = noise_squares = 0.0
     strength = 1e-300
     for carrier in range(n_carriers):
@@ -96,6 +96,7 @@ def _fit_errors(
     chance = noise * mean / max(n_rows - n_orders, 1)
     kept = max(1 - chance / max(noise_squares - noise * mean, 1e-300), 0.0)
     for carrier in range(n_carriers):
+        means[carrier] = coefficients[0, carrier] * basis[0, carrier, 0]  # the first polynomial is a constant
         evened = mean + kept * (noise_var[carrier] - mean)
         mean_vars[carrier] = evened * leverage[0, carrier] + 1e-300 if leverage[0, carrier] else math.inf
     return (total - ramps / strength) / n_carriers, still / n_carriers, math.sqrt(squares) / n_carriers

@@ -102,7 +102,7 @@ def test_a_stream_keeps_no_bursts(monkeypatch):
 
     for module, name in [(recording, "BLOCK_SAMPLES"), (reception, "BLOCK_SAMPLES")]:
         monkeypatch.setattr(module, name, 1 << 13)
-    monkeypatch.setattr(reception, "LARGEST_BLOCK_SAMPLES", 1 << 13)
+    monkeypatch.setattr(reception, "PIECE_SAMPLES", 1 << 13)
     before, stream = n_alive(), testbed.Stream(testbed.transmit(bursts=100, length=60), estimators="ls")
     assert [n_alive() - before < 40 for burst in stream if burst.number == 90] == [True]
 
