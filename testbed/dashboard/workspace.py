@@ -21,6 +21,7 @@ ENLARGING_KEYS = "123456789"
 GAP = 6  # between docks, as in the style sheet
 SLOW_PANELS_AT_ONCE = 2  # so that their redraws fall into different frames
 DRAWING_S = 0.012  # in one frame; after a change of layout, the other panels follow in the next
+AFTER_ARRANGING_S = 0.02  # in which Qt sizes the panels of a new layout, and the window takes events
 
 
 class Dock(QDockWidget):
@@ -87,6 +88,7 @@ class Workspace(QMainWindow):
         self._rows: dict[Dock, int] = {}  # the first panel of each row, and the height of that row with its gap
         self._known: set[str] = set()  # the running estimators that have given an estimate
         self._is_unsized = True
+        self._arranged_s = 0.0
         for dock in self.docks.values():
             dock.setParent(self)  # also one that this layout lacks, or a saved arrangement would not find it
             dock.enlarge.triggered.connect(lambda _, dock=dock: self._enlarge(dock))
@@ -103,6 +105,9 @@ class Workspace(QMainWindow):
     def draw(self, at_once: bool = False) -> None:
         """Redraw the panels on view that are out of date; `at_once` even those that were drawn a moment ago."""
         scene, now_s, n_slow = self._scene, time.monotonic(), 0
+        if not at_once and now_s < self._arranged_s + AFTER_ARRANGING_S:
+            return
+        self.setUpdatesEnabled(True)
         began_s = time.thread_time()
         if self._is_unsized and self.isVisible():
             self._share_out_room()
@@ -143,8 +148,11 @@ class Workspace(QMainWindow):
             dock.panel.reset_axes()
 
     def show_layout(self, name: str) -> None:
+        """It is painted by a later `draw`. Arranging and painting at one go would stall the window."""
         self._arrangements[self.layout_name] = self._arrangement()
+        self.setUpdatesEnabled(False)
         self._enter(name)
+        self._arranged_s = time.monotonic()
 
     def reset_layout(self) -> None:
         self._clear()
