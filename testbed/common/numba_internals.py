@@ -1,4 +1,4 @@
-"""Every use of numba's private API. `tests/test_compilation.py` tests each, and `pyproject.toml` bounds the version.
+"""Every use of numba's private API. `tests/common/test_compilation.py` tests each; `pyproject.toml` bounds numba.
 
 Numba turns each function into machine code with a wrapper for Python, and does so again within each function that
 calls it, and for each constant that it is called with. Here a function is translated once for its argument types, as a
