@@ -105,14 +105,14 @@ class Workspace(QMainWindow):
     def draw(self, at_once: bool = False) -> None:
         """Redraw the panels on view that are out of date; `at_once` even those that were drawn a moment ago."""
         scene, now_s, n_slow = self._scene, time.monotonic(), 0
-        if not at_once and now_s < self._arranged_s + AFTER_ARRANGING_S:
-            return
-        self.setUpdatesEnabled(True)
         began_s = time.thread_time()
         if self._is_unsized and self.isVisible():
             self._share_out_room()
         elif self.isVisible():
             self._keep_proportions()
+        if not at_once and now_s < self._arranged_s + AFTER_ARRANGING_S:
+            return
+        self.setUpdatesEnabled(True)
         self._raise_trace_for_a_tracker()
         for dock in sorted(self.docks.values(), key=lambda dock: dock.drawn_s):
             if not at_once and time.thread_time() - began_s > DRAWING_S:
