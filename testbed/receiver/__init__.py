@@ -1,1 +1,1 @@
-"""Blocks of samples in, scored bursts out."""
+"""Blocks of samples in, bursts out."""

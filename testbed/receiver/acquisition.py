@@ -187,7 +187,7 @@ def _measure_mismatch(preamble: Complex, comparisons: Records, mismatch: Real) -
 def _fit_dc(
     preamble: Complex, comparisons: Records, mismatch: Real, limit: float, cfo: float
 ) -> tuple[np.complex64, float]:
-    """Least-squares DC from periods where the derotated preamble sums to zero, and noise variance over its."""
+    """Least-squares DC from periods where the derotated preamble sums to zero, and its precision in unit noise."""
     matched, weight = 0j, 1e-9
     for row, pair in enumerate(comparisons):
         period = pair.period

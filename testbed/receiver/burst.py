@@ -54,9 +54,8 @@ class Score:
     nmse_db: float | None = None  # the distance to the reference, plus the reference's floor
     floor_db: float | None = None
     at_floor: bool = False  # the distance is not above that floor
-    unbiased_nmse: float | None = (
-        None  # a power ratio, to be averaged over bursts; without the truth it may be negative
-    )
+    # a power ratio, to be averaged over bursts; without the truth it may be negative
+    unbiased_nmse: float | None = None
     deviation: float = 0.0  # the standard deviation that noise gives `unbiased_nmse`
     is_bound: bool = False  # both NMSEs are only upper bounds
     row_errors: Real | None = None  # (n_rows,) mean squared errors; one if neither channel nor estimate moves
@@ -101,9 +100,8 @@ class Burst:
     pdu_ok: list[bool] | None = None  # whether the CRC of each PDU in a train holds
     observation: Observation | None = None  # its waveform need not be the receiver's: wifi-n also hears wifi
     findings: Findings = NOTHING
-    before_mitigation: Observation | None = (
-        None  # as first seen, if rough air was then taken out: a misfit looks like that too
-    )
+    # as first seen, if rough air was then taken out: a misfit looks like that too
+    before_mitigation: Observation | None = None
     sent: Sent | None = None
     true_channel: TrueChannel | None = None  # of a simulated link; added for the scorer once the burst is decoded
     simulated: bool = False  # its source says so

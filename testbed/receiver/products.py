@@ -42,7 +42,7 @@ def products_of(received: Complex, sent: Complex, columns: Ints, noise_std: floa
 
 @kernel
 def derotated(products: Real, carriers: Ints, t: Real, cfo: float, skew: float, common_phase_rad: Real) -> Real:
-    """The first rows, which are at the times `t`, without the offsets and the common phase. That may be empty."""
+    """The first rows, at the times `t`, without the offsets and the common phase. An empty phase stands for none."""
     result, work = np.empty((3, len(carriers), len(t)), np.float32), np.empty((2, len(t)), np.float32)
     for row in range(len(t)):
         work[0, row], work[1, row] = t[row], cycles_of(-common_phase_rad[row]) if len(common_phase_rad) else 0.0

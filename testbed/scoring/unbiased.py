@@ -24,9 +24,8 @@ from testbed.receiver.sent import Sent
 from testbed.scoring.nmse import as_received, over_burst, per_symbol, row_distances, row_products, scored_rows
 from testbed.scoring.reference import KnownData, fit_known_data
 
-EPSILON = (
-    0.25  # ε. At 1, `em` takes the perturbation for more paths; far below 0.1, a slicer's jumps make the score noisy.
-)
+# ε. At 1, `em` takes the perturbation for more paths; far below 0.1, a slicer's jumps make the score noisy.
+EPSILON = 0.25
 FAR_ABOVE = 40.0  # times the noise that an estimate can share with the fit; from here on that is under 0.1 dB
 
 

@@ -42,7 +42,7 @@ class Residual(NamedTuple):
 def refit(
     before: AdditiveImpairments, left: Residual, samples: Complex, times: Real, spectra_of: Callable[[Complex], Complex]
 ) -> tuple[AdditiveImpairments, float]:
-    """Better impairments, and the share of the noise that they explain and the earlier ones did not.
+    """Better estimates, and the share of the noise that they explain and the earlier ones did not.
 
     `spectra_of` demodulates anything that is shaped like the burst's `samples`, which were heard at `times`.
     """

@@ -25,7 +25,7 @@ FAINT = 2.5  # a component of the response with this many times one carrier's po
 BLUR = 2.5  # samples by which each path is widened, since others may rise beside it
 UNFILTERED_STEP = 0.04  # for each carrier by itself, so that an error which the filter holds back fades too
 BLOCK = 64  # carriers that are filtered together
-NEGLIGIBLE = 8.0  # a point this many nepers less likely than the nearest is ignored
+NEGLIGIBLE = 8.0  # a point this many nats less likely than the nearest is ignored
 
 _BPSK, _PSK8 = BPSK.index, PSK8.index
 

@@ -109,7 +109,7 @@ class RoughModel:
         self._surprise = float(np.mean(np.log(self.noise[self.rows] / before[self.rows]) ** 2))
 
     def m_step(self) -> bool:
-        """Improve the impairments. Returns whether they have converged."""
+        """Improve the estimates of the impairments. Returns whether they have converged."""
         found, bins = self.tracked, self.waveform.bins
         image, tx_image = mirrored(self.waveform, found.sent), np.zeros_like(self._left)
         tx_image[:, bins] = found.channel * image

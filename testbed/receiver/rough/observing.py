@@ -46,7 +46,7 @@ def observe(model: RoughModel, track: Tracker) -> tuple[Observation, Batch]:
 
 
 def _with_changes(blind: Observation, seen: Observation, given: Observation) -> Observation:
-    """`blind`, with whatever was added to `seen` to make `given`: the scorer nudges what an estimator gets."""
+    """`blind`, with whatever was added to `seen` to make `given`: the scorer perturbs what an estimator gets."""
     if given.grid is seen.grid:
         return blind
     grid = blind.grid + (given.grid - seen.grid)
