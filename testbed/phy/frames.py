@@ -40,10 +40,11 @@ def read_frames(layouts: Sequence[Layout], data: Equalised) -> list[Frame]:
     points, errors = np.empty(edges[0][-1], np.complex64), np.empty((len(layouts), 2))
     bits, octets = np.empty(edges[1][-1], np.uint8), np.empty(edges[2][-1], np.uint8)
     taps, kind, n_framing_bits = waveform.code.taps, KINDS[waveform.framing], framed_bits(waveform, 0)
+    edge_table = np.array(edges)
     for numbers in by_mode.values():
         # Within a mode, a shorter frame's cells are the first of a longer one's.
         cells = max((layouts[number] for number in numbers), key=lambda layout: layout.length).data
-        frames = np.array(edges), np.array(numbers), cells.alphabet, cells.order
+        frames = edge_table, np.array(numbers), cells.alphabet, cells.order
         _decode(data.values, data.weights, *frames, taps, kind, n_framing_bits, points, bits, octets, errors)
 
     content = octets.tobytes()

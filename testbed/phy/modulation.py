@@ -23,8 +23,9 @@ def encode(layout: Layout, bits: Bits) -> Complex:
 
 def fill_grid(layout: Layout, points: Complex) -> Complex:
     """The whole sent grid (n_rows, n_used): training, pilots, header, and `points` (n_cells,) as the data."""
-    waveform, data, header, is_spread = layout.waveform, layout.data, layout.header, layout.known_samples is not None
-    grid, sizes = _copy(np.zeros_like(layout.known) if is_spread else layout.known), (layout.gains, waveform.amplitudes)
+    waveform, data, header = layout.waveform, layout.data, layout.header
+    grid = _copy(layout.known) if layout.known_samples is None else np.zeros_like(layout.known)
+    sizes = layout.gains, waveform.amplitudes
     _place(points.astype(np.complex64, copy=False), data.rows, data.columns, *sizes, grid)
     if len(header.rows):
         _place(header_points(layout), header.rows, header.columns, *sizes, grid)

@@ -66,9 +66,8 @@ class UnbiasedScorer:
     def reaction(self, values: Complex, rerun: Callable[[Observation], Estimate]) -> tuple[Complex, Complex]:
         """(B - A) / ε and δ, where A is `values`, as `per_symbol` gives them. Raises Declined if `rerun` does."""
         observation, perturbation = self._perturbed = self._perturbed or self._perturb()
-        return (
-            per_symbol(rerun(observation), self.known.course, observation.layout)[0] - values
-        ) / EPSILON, perturbation
+        again = per_symbol(rerun(observation), self.known.course, observation.layout)[0]
+        return (again - values) / EPSILON, perturbation
 
     def _perturb(self) -> tuple[Observation, Complex]:
         """The burst as if its channel were off by ε δ, and δ: a draw of the fit's own error, shaped like its course."""
@@ -80,9 +79,8 @@ class UnbiasedScorer:
             perturbation = perturbation.T
             windows = EPSILON * perturbation * to_samples(waveform, known.sent.grid)
             grid = (observation.grid + to_carriers(waveform, windows)).astype(np.complex64)
-            return replace(
-                observation, grid=grid, make_samples=lambda: _perturbed_samples(observation, windows)
-            ), perturbation
+            perturbed = replace(observation, grid=grid, make_samples=lambda: _perturbed_samples(observation, windows))
+            return perturbed, perturbation
 
         received = as_received(known.course._replace(values=perturbation), layout).astype(np.complex64, copy=False)
 
@@ -98,9 +96,8 @@ def _perturbed_grid(grid: Complex, perturbation: Complex, sent: Complex) -> Comp
     perturbed = np.empty(grid.shape, np.complex64)
     for row in range(len(grid)):
         for column in range(grid.shape[1]):
-            perturbed[row, column] = grid[row, column] + perturbation[row, column] * sent[row, column] * np.complex64(
-                EPSILON
-            )
+            change = perturbation[row, column] * sent[row, column] * np.complex64(EPSILON)
+            perturbed[row, column] = grid[row, column] + change
     return perturbed
 
 

@@ -56,7 +56,7 @@ def maximum_likelihood(observation: Observation, symbols: int, taps: int) -> Est
     order = np.lexsort((-np.abs(observation.grid[rows[places], columns]), ~is_known[places, columns]))
     cells = rows[places[order]], columns[order]
     choices = [_choices(observation, row, column) for row, column in zip(*cells, strict=True)]
-    symmetry = min(CONSTELLATIONS[index].symmetry for index in np.unique(layout.data.alphabet))
+    symmetry = min(CONSTELLATIONS[index].symmetry for index in layout.constellations)
     if not is_known.any():  # the guesses then come in sets that differ by a common rotation
         choices[0] = choices[0][(np.angle(choices[0]) + 1e-6) % (2 * np.pi) < 2 * np.pi / symmetry]
 
