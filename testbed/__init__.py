@@ -21,10 +21,11 @@ if TYPE_CHECKING:
     from testbed.estimators.options import Option
     from testbed.estimators.plugins import load_plugin
     from testbed.estimators.registry import estimator
+    from testbed.estimators.score import Reference, Score
     from testbed.phy.catalogue import load_waveform
     from testbed.phy.waveform import Waveform
-    from testbed.receiver.burst import Burst, Reference, Score
-    from testbed.receiver.findings import Findings
+    from testbed.receiver.results.burst import Burst
+    from testbed.receiver.results.findings import Findings
     from testbed.scoring.scoreboard import Standing
 
 __version__ = "0.1.0"
@@ -77,10 +78,11 @@ _HOMES = {
     "estimators.options": ("Option",),
     "estimators.plugins": ("load_plugin",),
     "estimators.registry": ("estimator",),
+    "estimators.score": ("Reference", "Score"),
     "phy.catalogue": ("load_waveform",),
     "phy.waveform": ("Waveform",),
-    "receiver.burst": ("Burst", "Reference", "Score"),
-    "receiver.findings": ("Findings",),
+    "receiver.results.burst": ("Burst",),
+    "receiver.results.findings": ("Findings",),
     "scoring.scoreboard": ("Standing",),
 }
 

@@ -19,7 +19,7 @@ from testbed.iq.recording import Recording
 from testbed.link.flags import RxFlags, rx_settings_for
 from testbed.link.rx_run import PATIENCE_S, RxRun, waiting_for
 from testbed.phy.waveform import Waveform
-from testbed.receiver.burst import Burst
+from testbed.receiver.results.burst import Burst
 
 _KEYWORDS = ("waveform", "estimators", "reference", "bursts", "seconds", "truth", "score_all")
 

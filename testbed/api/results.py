@@ -12,7 +12,7 @@ from testbed.common.one_line import in_db, one_line
 from testbed.export.columns import FRAME_TEXTS
 from testbed.export.records import burst_columns, score_columns, scores_of
 from testbed.link.report import basis_of, scoreboard_table, standing_warnings
-from testbed.receiver.burst import Burst
+from testbed.receiver.results.burst import Burst
 from testbed.scoring import scoreboard
 from testbed.scoring.scoreboard import Standing
 

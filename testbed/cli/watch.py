@@ -6,7 +6,7 @@ from testbed.common.display import Display
 from testbed.export.output import Output
 from testbed.link.report import BURST_HEADING, burst_row, frame_note, live_table
 from testbed.link.rx_run import RxRun
-from testbed.receiver.burst import Burst
+from testbed.receiver.results.burst import Burst
 
 
 class Watch(Output):

@@ -9,11 +9,11 @@ from testbed.estimators.finite_alphabet.roots import nearest_rotation
 from testbed.estimators.least_squares import least_squares
 from testbed.estimators.model import Estimate, Observation, Track
 from testbed.estimators.projection import denoise
+from testbed.estimators.score import Reference
 from testbed.experiments.plan import Ambiguity
 from testbed.phy.constellations import CONSTELLATIONS
 from testbed.phy.layout import Layout
 from testbed.phy.modulation import fft_windows, to_samples
-from testbed.receiver.burst import Reference
 from testbed.scoring.nmse import as_received, over_burst, per_symbol, row_errors, scored_rows
 
 WINDOWS = (120, 48, 18, 7, 3, 1)  # symbols

@@ -26,10 +26,10 @@ from testbed.channel.multipath import Multipath
 from testbed.channel.truth import TrueChannel
 from testbed.common.arrays import Complex, Real
 from testbed.estimators.model import Declined, Estimate, Observation
+from testbed.estimators.score import Reference
 from testbed.experiments.bounds import as_estimate
 from testbed.phy.layout import Layout
 from testbed.phy.modulation import fft_windows, to_samples
-from testbed.receiver.burst import Reference
 from testbed.scoring.nmse import reference_of, scored_rows, without_offsets
 from testbed.scoring.truth import ideal_truth
 

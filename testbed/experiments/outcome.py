@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from testbed.common.arrays import Real
+from testbed.estimators.score import Score
 from testbed.phy.layout import Layout
-from testbed.receiver.burst import Score
 
 
 class Marks(NamedTuple):

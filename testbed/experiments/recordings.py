@@ -19,8 +19,8 @@ from testbed.link.advice import misfit_warning
 from testbed.link.reception import Reception
 from testbed.link.rx_settings import RxSettings, open_input
 from testbed.link.tally import Tally
-from testbed.receiver.burst import Burst
 from testbed.receiver.receiver import Receiver
+from testbed.receiver.results.burst import Burst
 from testbed.scoring.reference import fit_known_data
 from testbed.scoring.scorer import BurstScorer
 

@@ -12,6 +12,7 @@ from testbed.common.arrays import Complex
 from testbed.common.units import decibels
 from testbed.estimators.chain import Chain, parse_estimator
 from testbed.estimators.model import Declined, Estimate, Observation
+from testbed.estimators.score import Reference, Score
 from testbed.experiments.bounds import as_estimate, known_data, settled
 from testbed.experiments.genie import Genie, Prior, prior_of
 from testbed.experiments.outcome import LOST, Outcome, marks_of
@@ -23,9 +24,8 @@ from testbed.phy.layout import Layout, layout_for, length_for
 from testbed.phy.modulation import mean_power, modulate
 from testbed.phy.pattern import pattern_bits
 from testbed.phy.pulse import shape
-from testbed.receiver.burst import Reference, Score
 from testbed.receiver.receiver import Receiver
-from testbed.receiver.sent import Sent
+from testbed.receiver.results.sent import Sent
 from testbed.receiver.settings import ReceiverSettings
 from testbed.scoring.nmse import row_powers
 from testbed.scoring.scorer import BurstScorer

@@ -12,6 +12,7 @@ import numpy as np
 
 from testbed.common.arrays import Ints
 from testbed.common.errors import UsageError
+from testbed.estimators.score import Score
 from testbed.export.array_files import BURSTS, ESTIMATORS, HEADER, describe_tables, save_arrays, scores_part
 from testbed.export.columns import (
     BURST_COLUMNS,
@@ -28,8 +29,8 @@ from testbed.export.output import Output
 from testbed.iq.journal import Journal
 from testbed.iq.outputs import Paths, check_output
 from testbed.phy.waveform import Waveform
-from testbed.receiver.burst import Burst, Score
-from testbed.receiver.findings import Findings
+from testbed.receiver.results.burst import Burst
+from testbed.receiver.results.findings import Findings
 
 _WAITING_BYTES = 1 << 15  # so little is at stake when the disk fills
 _BURST_COLUMNS = (*BURST_COLUMNS, "weighted_evm_db")

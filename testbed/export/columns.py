@@ -6,7 +6,7 @@ from testbed.common.arrays import Complex
 from testbed.iq.resample import Resampled
 from testbed.phy.formats import Format
 from testbed.phy.waveform import Waveform
-from testbed.receiver.burst import Burst
+from testbed.receiver.results.burst import Burst
 
 VERSION = 1
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from testbed.estimators.model import Estimate
+from testbed.estimators.score import Score
 from testbed.export.columns import (
     BURST_COLUMNS,
     FORMAT_COLUMNS,
@@ -23,8 +24,8 @@ from testbed.export.output import Output
 from testbed.export.records import burst_columns, score_columns, scores_of
 from testbed.iq.outputs import Paths, append, create
 from testbed.phy.waveform import Waveform
-from testbed.receiver.burst import Burst, Score
-from testbed.receiver.findings import Findings
+from testbed.receiver.results.burst import Burst
+from testbed.receiver.results.findings import Findings
 
 
 class CsvResults(Output):

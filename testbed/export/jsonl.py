@@ -14,12 +14,13 @@ import numpy as np
 import orjson
 
 from testbed.common.arrays import Complex
+from testbed.estimators.score import Reference, Score
 from testbed.export.columns import FORMAT_COLUMNS, Run, format_values
 from testbed.export.output import Output
 from testbed.iq.outputs import Paths, append, create, writing
 from testbed.phy.formats import Format
-from testbed.receiver.burst import Burst, Reference, Score
-from testbed.receiver.findings import NOTHING, Findings
+from testbed.receiver.results.burst import Burst
+from testbed.receiver.results.findings import NOTHING, Findings
 
 VERSION = 1
 RUN_KEYS = ("waveform", "sample_rate_hz", "simulated")  # on every line, so that each stands alone

@@ -1,7 +1,7 @@
 """Where a reception's samples and results go."""
 
 from testbed.iq.stream import Block
-from testbed.receiver.burst import Burst
+from testbed.receiver.results.burst import Burst
 
 
 class Output:

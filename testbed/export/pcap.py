@@ -15,7 +15,7 @@ from testbed.phy.formats import legacy_waveform
 from testbed.phy.mac import Subframe
 from testbed.phy.schedule import schedule
 from testbed.phy.waveform import Waveform
-from testbed.receiver.burst import Burst
+from testbed.receiver.results.burst import Burst
 
 _NANOSECOND_MAGIC, _LINK_RADIOTAP, _MAX_PACKET_BYTES = 0xA1B23C4D, 127, 262_144
 _TSFT, _FLAGS, _RATE, _CHANNEL, _DB_SIGNAL, _DB_NOISE = (1 << bit for bit in (0, 1, 2, 3, 12, 13))

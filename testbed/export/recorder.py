@@ -17,7 +17,7 @@ from testbed.iq.stream import Block, Source
 from testbed.iq.writers import SigmfSink
 from testbed.phy.formats import STANDARDS
 from testbed.phy.waveform import Waveform
-from testbed.receiver.burst import Burst
+from testbed.receiver.results.burst import Burst
 
 _START, _COUNT = "core:sample_start", "core:sample_count"
 _RUNS_KEPT = 64  # a burst is reported long before so many more gaps

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from testbed.estimators.score import Score
 from testbed.export.columns import (
     BURST_COLUMNS,
     FORMAT_COLUMNS,
@@ -11,7 +12,7 @@ from testbed.export.columns import (
     format_values,
     frame_texts,
 )
-from testbed.receiver.burst import Burst, Score
+from testbed.receiver.results.burst import Burst
 
 
 def scores_of(burst: Burst) -> list[tuple[str, Score]]:

@@ -10,8 +10,8 @@ from testbed.export.columns import Run
 from testbed.export.jsonl import open_lines
 from testbed.export.output import Output
 from testbed.iq.outputs import Paths, append
-from testbed.receiver.burst import Counts
-from testbed.receiver.findings import KINDS
+from testbed.receiver.results.burst import Counts
+from testbed.receiver.results.findings import KINDS
 from testbed.scoring.scoreboard import Scoreboard, Standing
 
 VERSION = 1

@@ -21,8 +21,8 @@ from testbed.link.rx_settings import RxSettings, open_input
 from testbed.link.scoring_queue import ScoringQueue
 from testbed.link.warm_up import rehearse, share_compiling
 from testbed.radio.pluto.faults import Reporter, report_to_stderr
-from testbed.receiver.burst import Burst, Counts
 from testbed.receiver.receiver import Receiver
+from testbed.receiver.results.burst import Burst, Counts
 from testbed.receiver.search import PIECE_SAMPLES
 from testbed.scoring.scoreboard import Scoreboard
 from testbed.scoring.scorer import Scorer

@@ -23,7 +23,7 @@ from testbed.phy.modulation import encode
 from testbed.phy.waveform import Waveform
 from testbed.receiver.decoding import Decoder
 from testbed.receiver.receiver import Receiver
-from testbed.receiver.sent import Sent
+from testbed.receiver.results.sent import Sent
 from testbed.receiver.settings import ReceiverSettings
 
 LEAST_LEVEL_DB = 0.02  # a smaller difference leaves an error below -52 dB

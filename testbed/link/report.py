@@ -8,7 +8,7 @@ from testbed.link.reception import Reception
 from testbed.link.tally import Tally
 from testbed.phy.formats import STANDARDS
 from testbed.phy.pattern import TEST_STATION
-from testbed.receiver.burst import Burst
+from testbed.receiver.results.burst import Burst
 from testbed.scoring.scoreboard import Standing
 
 STEADY_DB = 3.0  # noise alone stays within this of its mean

@@ -13,8 +13,8 @@ from testbed.link.reception import Reception
 from testbed.link.report import score_warnings
 from testbed.link.rx_settings import RxSettings
 from testbed.link.tally import Tally
-from testbed.receiver.burst import Burst
-from testbed.receiver.diagnosis import diagnose
+from testbed.receiver.results.burst import Burst
+from testbed.receiver.results.diagnosis import diagnose
 
 PATIENCE_S = 4.0  # before a live link that yields nothing is diagnosed
 FALLEN_BEHIND = "the receiver has fallen behind, and skips the estimators on some bursts, chosen at random"

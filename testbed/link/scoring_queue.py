@@ -5,7 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
 from testbed.common.threads import THREADS
-from testbed.receiver.burst import Burst
+from testbed.receiver.results.burst import Burst
 from testbed.scoring.scorer import Scorer
 
 PIECES = 8  # into which a block's bursts are cut, so that the threads finish at about the same time

@@ -9,8 +9,8 @@ from testbed.common.arrays import Complex
 from testbed.export.output import Output
 from testbed.iq.stream import Block
 from testbed.phy.formats import STANDARDS
-from testbed.receiver.burst import Burst
-from testbed.receiver.findings import NOTHING, Findings
+from testbed.receiver.results.burst import Burst
+from testbed.receiver.results.findings import NOTHING, Findings
 from testbed.scoring.median import Median
 
 RECENT_BURSTS = 5

@@ -25,7 +25,7 @@ from testbed.phy.header import read_headers
 from testbed.phy.layout import layout_for
 from testbed.phy.modulation import transmit
 from testbed.receiver.receiver import Receiver
-from testbed.receiver.sent import Sent
+from testbed.receiver.results.sent import Sent
 from testbed.receiver.settings import ReceiverSettings
 from testbed.scoring.scoreboard import Scoreboard
 from testbed.scoring.scorer import BurstScorer, Scorer

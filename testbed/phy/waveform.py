@@ -111,6 +111,11 @@ class Waveform:
         return self.carriers % self.fft_size
 
     @cached_property
+    def omegas(self) -> Real:
+        """(n_used,) the angular frequency of each used carrier, in radians per sample."""
+        return self.carriers * (2 * np.pi / self.fft_size)
+
+    @cached_property
     def header(self) -> bool:
         """Whether each burst tells its own mode and length."""
         return self.is_ht or any(isinstance(field, Data) and field.carries == "header" for field in self.fields)

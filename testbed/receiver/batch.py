@@ -10,8 +10,8 @@ from testbed.common.arrays import Complex, Real, Records
 from testbed.common.jit import kernel
 from testbed.phy.field_tables import MAX_BURST_SAMPLES
 from testbed.phy.layout import Layout
-from testbed.receiver.acquisition import ACQUISITION, Acquisition
 from testbed.receiver.buffer import SampleBuffer, mean_power
+from testbed.receiver.preamble.acquisition import ACQUISITION, Acquisition
 from testbed.receiver.resampling import INTERPOLATOR_REACH, Offsets
 
 LARGEST_SFO = 250e-6

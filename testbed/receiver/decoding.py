@@ -17,14 +17,14 @@ from testbed.phy.equaliser import Equalised
 from testbed.phy.frames import Frame, read_frame, read_frames
 from testbed.phy.waveform import Waveform
 from testbed.receiver.batch import Batch
-from testbed.receiver.decisions import track_decisions, tracks_by_decisions
 from testbed.receiver.demodulation import demodulate, observations, sample_at_peak
 from testbed.receiver.equalisation import equalise
-from testbed.receiver.findings import NOTHING, Findings
+from testbed.receiver.impairments.inspection import impaired_bursts
+from testbed.receiver.impairments.mitigation import mitigate
+from testbed.receiver.results.findings import NOTHING, Findings
 from testbed.receiver.retry import try_again
-from testbed.receiver.rough.inspection import rough_bursts
-from testbed.receiver.rough.mitigation import mitigate
-from testbed.receiver.tracking import track_pilots
+from testbed.receiver.tracking.decisions import track_decisions, tracks_by_decisions
+from testbed.receiver.tracking.known_cells import track_pilots
 
 
 @dataclass(eq=False, slots=True)
@@ -117,7 +117,7 @@ class Decoder:
         if self.chain is not self.own:  # every decoder must see the same burst
             data = equalise(batch, seen, self.own.run_batch(seen))[0]
             frames = read_frames(batch.layouts, data)
-        return rough_bursts(batch, data, edges, [frame.fcs_ok is False for frame in frames], for_estimators)
+        return impaired_bursts(batch, data, edges, [frame.fcs_ok is False for frame in frames], for_estimators)
 
     def _mitigate(self, batch: Batch, frame: Frame, decoded: Decoded) -> None:
         """Bring `decoded` up to date with what can be done for the one rough burst of `batch`."""

@@ -6,12 +6,12 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Mask, Real, Records
 from testbed.common.jit import kernel
+from testbed.common.phasor import cycles_of, phasor, phasor_of_cycles
 from testbed.estimators.model import Observation
 from testbed.phy.layout import Layout
 from testbed.phy.modulation import fft_windows, symbol_samples
 from testbed.phy.preambles import preamble_samples
 from testbed.receiver.batch import Batch
-from testbed.receiver.phasor import cycles_of, phasor, phasor_of_cycles
 from testbed.receiver.resampling import Offsets, resample
 
 

@@ -14,10 +14,8 @@ from testbed.phy.formats import Format, ht_layout, legacy_waveform
 from testbed.phy.header import read_headers
 from testbed.phy.layout import Layout, header_layout, layout_for
 from testbed.phy.waveform import Waveform
-from testbed.receiver.acquisition import Acquisition, retimed
 from testbed.receiver.batch import Batch
 from testbed.receiver.buffer import SampleBuffer
-from testbed.receiver.decisions import SyncEstimator
 from testbed.receiver.demodulation import demodulate, observations, sample_at_peak
 from testbed.receiver.later_formats import (
     SIGNAL_BYTES,
@@ -28,6 +26,8 @@ from testbed.receiver.later_formats import (
     opening_layout,
     read_he_signal,
 )
+from testbed.receiver.preamble.acquisition import Acquisition, retimed
+from testbed.receiver.tracking.decisions import SyncEstimator
 
 CLEAR_SNR = 100.0  # from here on a header needs no filtered channel
 LEGACY_SHIFT = 4  # samples by which a frame may come later than its legacy fields seem to

@@ -15,12 +15,12 @@ from testbed.iq.stream import Block
 from testbed.phy.formats import legacy_waveform
 from testbed.phy.layout import Layout, default_length, layout_for
 from testbed.phy.waveform import Waveform
-from testbed.receiver.acquisition import Acquisition
 from testbed.receiver.batch import Batch
-from testbed.receiver.burst import Burst
-from testbed.receiver.counting import BurstCounter
 from testbed.receiver.decoding import Decoder
-from testbed.receiver.results import add_content, measured_burst
+from testbed.receiver.preamble.acquisition import Acquisition
+from testbed.receiver.results.assembly import add_content, measured_burst
+from testbed.receiver.results.burst import Burst
+from testbed.receiver.results.counting import BurstCounter
 from testbed.receiver.search import PIECE_SAMPLES, Found, Search
 from testbed.receiver.selection import Selection
 from testbed.receiver.settings import ReceiverSettings

@@ -8,7 +8,7 @@ import numpy as np
 from testbed.common.arrays import Complex, Real
 from testbed.common.interpolation import interpolate, polyphase_filters
 from testbed.common.jit import kernel
-from testbed.receiver.phasor import phasor
+from testbed.common.phasor import phasor
 
 INTERPOLATOR_REACH = 16
 INTERPOLATOR_PHASES = 2048

@@ -11,7 +11,7 @@ from testbed.phy.modulation import fill_grid
 from testbed.receiver.batch import Batch
 from testbed.receiver.demodulation import demodulate, observations
 from testbed.receiver.equalisation import equalise
-from testbed.receiver.tracking import track_known
+from testbed.receiver.tracking.known_cells import track_known
 
 SECOND_TRIES = 2
 

@@ -16,16 +16,16 @@ from testbed.phy.formats import Format, legacy_waveform
 from testbed.phy.layout import Layout
 from testbed.phy.preambles import repetitions
 from testbed.phy.waveform import Waveform
-from testbed.receiver.acquisition import Acquirer, Acquisition
 from testbed.receiver.batch import LARGEST_MARGIN, margin_samples
 from testbed.receiver.buffer import SampleBuffer
-from testbed.receiver.decisions import SyncEstimator
 from testbed.receiver.decoding import Decoded
 from testbed.receiver.demodulation import observations
-from testbed.receiver.detection import Detector
 from testbed.receiver.header import Header, demodulated, header_samples, read_burst_headers
-from testbed.receiver.rough import masking
-from testbed.receiver.template_fit import TemplateFit
+from testbed.receiver.preamble import masking
+from testbed.receiver.preamble.acquisition import Acquirer, Acquisition
+from testbed.receiver.preamble.detection import Detector
+from testbed.receiver.preamble.template_fit import TemplateFit
+from testbed.receiver.tracking.decisions import SyncEstimator
 
 LEAST_REPEATED_SAMPLES = 48
 PIECE_SAMPLES = 1 << 20  # with less, the threads spend more of their time handing over the GIL
@@ -79,7 +79,7 @@ def _finder(waveform: Waveform) -> Finder:
     repeats = max((repetition.length for repetition in repetitions(waveform)), default=0) >= LEAST_REPEATED_SAMPLES
     if repeats and (waveform.short_samples < waveform.preamble_samples or not waveform.training.exists):
         return _ByRepetition(waveform)
-    from testbed.receiver.correlation import Correlator  # it loads SciPy, which other waveforms can do without
+    from testbed.receiver.preamble.correlation import Correlator  # it loads SciPy, which other waveforms can do without
 
     return Correlator(waveform)
 

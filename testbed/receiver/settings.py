@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from testbed.phy.waveform import Waveform
-from testbed.receiver.sent import Sent
+from testbed.receiver.results.sent import Sent
 
 
 @dataclass(frozen=True, eq=False)

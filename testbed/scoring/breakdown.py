@@ -14,9 +14,10 @@ import numpy as np
 from testbed.common.arrays import Ints, Real
 from testbed.estimators.chain import Chain
 from testbed.estimators.model import Declined, Estimate, Observation, equalise_with
+from testbed.estimators.score import Course, Score
 from testbed.phy.constellations import nearest_points
-from testbed.receiver.burst import Burst, Course, Score
-from testbed.receiver.sent import Sent
+from testbed.receiver.results.burst import Burst
+from testbed.receiver.results.sent import Sent
 from testbed.scoring.intervals import NORMAL_LIMIT, unbiased_mean
 from testbed.scoring.nmse import WILD, decibels_each, per_symbol, scored_rows
 from testbed.scoring.unbiased import UnbiasedScorer

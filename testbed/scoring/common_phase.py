@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from testbed.common.arrays import Complex, Ints, Real
+from testbed.common.arrays import Complex, Real
 from testbed.common.jit import kernel
 from testbed.estimators.model import Observation
-from testbed.receiver.burst import Course
-from testbed.receiver.products import derotated, products_of
+from testbed.estimators.score import Course
+from testbed.receiver.tracking.products import derotated, products_of
 from testbed.scoring.nmse import scored_rows
 from testbed.scoring.polynomials import EVIDENCE, ChannelFit, evaluate, fit_products, rescale, synthesise, unit_for
 from testbed.scoring.ramps import remove_ramp, row_times
@@ -28,35 +28,35 @@ class CarrierFit(NamedTuple):
 
 def fit_without_offsets(observation: Observation, sent: Complex) -> CarrierFit:
     layout = observation.layout
-    carriers, times, shares = layout.waveform.carriers, row_times(layout), scored_rows(layout)
-    ramp, jitter = np.zeros(len(carriers)), np.empty(len(times))
-    values, has_jitter, fit = _fit(observation.grid, sent, carriers, times, shares, observation.noise_var, ramp, jitter)
+    omegas, times, shares = layout.waveform.omegas, row_times(layout), scored_rows(layout)
+    ramp, jitter = np.zeros(len(omegas)), np.empty(len(times))
+    values, has_jitter, fit = _fit(observation.grid, sent, omegas, times, shares, observation.noise_var, ramp, jitter)
     return CarrierFit(Course(values, False, ramp, jitter if has_jitter else None), ChannelFit(*fit))
 
 
 @kernel
 def _fit(
-    grid: Complex, sent: Complex, carriers: Ints, times: Real, shares: Real, noise_var: float, ramp: Real, jitter: Real
+    grid: Complex, sent: Complex, omegas: Real, times: Real, shares: Real, noise_var: float, ramp: Real, jitter: Real
 ) -> tuple[Complex, bool, tuple[Any, ...]]:
     """Fill in the last two. Returns the fit's course, whether the jitter was taken out, and the fields of the fit.
 
     It is all one kernel, so that another thread can work meanwhile.
     """
     unit = unit_for(grid, noise_var)
-    products = remove_ramp(products_of(grid, sent, np.arange(len(carriers)), unit), carriers, times, ramp)
+    products = remove_ramp(products_of(grid, sent, np.arange(len(omegas)), unit), omegas, times, ramp)
     fit, has_jitter = fit_products(products, times, shares), False
     if fit.moves or _common_phase(products, fit, len(fit.basis), fit.noise_var, jitter):
-        fit, has_jitter = _without_jitter(products, fit, carriers, times, shares, ramp, jitter)
+        fit, has_jitter = _without_jitter(products, fit, omegas, times, shares, ramp, jitter)
     if has_jitter:  # each row's phase has taken half a cell's worth of noise with it
-        for carrier in range(len(carriers)):
-            fit.noise_var[carrier] /= 1 - 0.5 / len(carriers)
+        for carrier in range(len(omegas)):
+            fit.noise_var[carrier] /= 1 - 0.5 / len(omegas)
     rescale(fit, unit)
     return synthesise(fit.basis, fit.coefficients), has_jitter, fit[:]
 
 
 @kernel
 def _without_jitter(
-    products: Real, first: ChannelFit, carriers: Ints, times: Real, shares: Real, ramp: Real, jitter: Real
+    products: Real, first: ChannelFit, omegas: Real, times: Real, shares: Real, ramp: Real, jitter: Real
 ) -> tuple[ChannelFit, bool]:
     """A better fit than the `first`, and True; or the first, if the common phase is all the channel's own motion."""
     # With all common phase out, the fit shows how fast the channel itself moves. QAM weighs the rows differently on
@@ -66,7 +66,7 @@ def _without_jitter(
         more_ramp[carrier] = 0.0
     for number in range(MOST_PASSES):
         is_evident = _common_phase(rest, fit, 1, fit.noise_var, phases)
-        rest = remove_ramp(derotated(rest, carriers, times, 0.0, 0.0, phases), carriers, times, more_ramp)
+        rest = remove_ramp(derotated(rest, omegas, times, 0.0, 0.0, phases), omegas, times, more_ramp)
         fit = fit_products(rest, times, shares)
         for row in range(len(times)):
             jitter[row] = phases[row] + (jitter[row] if number else 0.0)
@@ -78,7 +78,7 @@ def _without_jitter(
         return fit, True
     if not _common_phase(products, first, len(fit.basis), fit.noise_var, jitter):
         return first, False
-    return fit_products(derotated(products, carriers, times, 0.0, 0.0, jitter), times, shares), True
+    return fit_products(derotated(products, omegas, times, 0.0, 0.0, jitter), times, shares), True
 
 
 @kernel

@@ -13,9 +13,9 @@ import numpy as np
 from testbed.common.arrays import Complex, Real
 from testbed.common.jit import short_kernel
 from testbed.estimators.model import Estimate
+from testbed.estimators.score import Course, Reference
 from testbed.phy.layout import Layout
-from testbed.receiver.burst import Course, Reference
-from testbed.receiver.products import products_of
+from testbed.receiver.tracking.products import products_of
 from testbed.scoring.ramps import remove_ramp, row_times, with_ramp
 
 WILD = 1e60  # a squared error that stands for any beyond single precision, so that sums and ranks stay finite
@@ -51,7 +51,7 @@ def per_symbol(estimate: Estimate, channel: Course, layout: Layout) -> tuple[Com
         size = math.sqrt(row_powers(channel.values).max()) or 1.0
         wanted = np.ascontiguousarray(np.broadcast_to(channel.values / size, shape), np.complex64)
         products, rates = products_of(values, wanted, np.arange(shape[1]), size), np.zeros(shape[1])
-        remove_ramp(products, layout.waveform.carriers, times, rates)
+        remove_ramp(products, layout.waveform.omegas, times, rates)
         values = with_ramp(values, -rates, times)
     return values, omitted
 

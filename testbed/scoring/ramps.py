@@ -8,11 +8,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from testbed.common.arrays import Complex, Ints, Real
+from testbed.common.arrays import Complex, Real
 from testbed.common.jit import is_finite, kernel, short_kernel
+from testbed.common.phasor import cycles_of, phasor_of_cycles
 from testbed.phy.layout import Layout
-from testbed.receiver.phasor import cycles_of, phasor_of_cycles
-from testbed.receiver.products import Prior, derotated, newton_step
+from testbed.receiver.tracking.products import Prior, derotated, newton_step
 
 SETTLED_RADIANS = 0.05  # after so small a step, the next would be a thousand times smaller
 LARGEST_STEP_RADIANS = 0.7
@@ -47,24 +47,22 @@ def _with_ramp(values: Complex, rates: Real, times: Real) -> Complex:
 
 
 @kernel
-def remove_ramp(products: Real, carriers: Ints, times: Real, rates: Real) -> Real:
+def remove_ramp(products: Real, omegas: Real, times: Real, rates: Real) -> Real:
     """The products without the ramp, whose rates are added to `rates`."""
-    steady, cfo, skew, gains = products, 0.0, 0.0, np.empty(len(carriers), np.complex128)
+    steady, cfo, sfo, gains = products, 0.0, 0.0, np.empty(len(omegas), np.complex128)
     reach = max((times[len(times) - 1] - times[0]) / 2, 1.0)
     variance = (UNKNOWN_RADIANS / reach) ** 2
     for _ in range(MOST_STEPS):
-        cfo_step, skew_step, _ = newton_step(
-            steady, carriers, times, 0.0, 0.0, Prior(0.0, 0.0, variance, variance), gains
-        )
-        lowest, highest = cfo_step + skew_step * carriers[0], cfo_step + skew_step * carriers[len(carriers) - 1]
+        cfo_step, sfo_step, _ = newton_step(steady, omegas, times, 0.0, 0.0, Prior(0.0, 0.0, variance, variance), gains)
+        lowest, highest = cfo_step + sfo_step * omegas[0], cfo_step + sfo_step * omegas[len(omegas) - 1]
         radians = max(abs(lowest), abs(highest)) * reach
-        if not is_finite(cfo_step + skew_step):
+        if not is_finite(cfo_step + sfo_step):
             break
         share = min(LARGEST_STEP_RADIANS / radians, 1.0)
-        cfo, skew = cfo + share * cfo_step, skew + share * skew_step
-        steady = derotated(products, carriers, times, cfo, skew, times[:0])
+        cfo, sfo = cfo + share * cfo_step, sfo + share * sfo_step
+        steady = derotated(products, omegas, times, cfo, sfo, times[:0])
         if radians < SETTLED_RADIANS:
             break
-    for column, carrier in enumerate(carriers):
-        rates[column] += cfo + skew * carrier
+    for column, omega in enumerate(omegas):
+        rates[column] += cfo + sfo * omega
     return steady

@@ -9,10 +9,10 @@ import numpy as np
 from testbed.common.arrays import Complex, Real
 from testbed.common.jit import short_kernel
 from testbed.estimators.model import Observation
+from testbed.estimators.score import Course, Reference
 from testbed.estimators.wiener import smooth, smooth_each
 from testbed.phy.modulation import fft_windows, to_samples
-from testbed.receiver.burst import Course, Reference
-from testbed.receiver.sent import Sent
+from testbed.receiver.results.sent import Sent
 from testbed.scoring.common_phase import fit_without_offsets
 from testbed.scoring.nmse import reference_of, scored_rows
 from testbed.scoring.polynomials import ChannelFit, fit_channel

@@ -9,9 +9,10 @@ from functools import lru_cache
 
 from testbed.common.one_line import in_db, one_line
 from testbed.common.units import decibels
+from testbed.estimators.score import Score
 from testbed.phy.constellations import CONSTELLATIONS
 from testbed.phy.layout import Layout
-from testbed.receiver.burst import Burst, Score
+from testbed.receiver.results.burst import Burst
 from testbed.scoring.intervals import unbiased_mean
 from testbed.scoring.median import Median
 from testbed.scoring.ranking import WORST_NMSE, Ranking

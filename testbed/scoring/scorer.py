@@ -11,8 +11,9 @@ from testbed.common.units import decibels
 from testbed.estimators.chain import Chain, parse_estimator
 from testbed.estimators.model import Declined, Estimate, Observation
 from testbed.estimators.needs import TRAINING
-from testbed.receiver.burst import Burst, Reference, Score
-from testbed.receiver.sent import Sent
+from testbed.estimators.score import Reference, Score
+from testbed.receiver.results.burst import Burst
+from testbed.receiver.results.sent import Sent
 from testbed.scoring.nmse import decibels_each, over_burst, row_errors, row_powers, scored_rows
 from testbed.scoring.span import span_warning
 from testbed.scoring.symbols import symbol_errors

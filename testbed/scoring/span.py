@@ -3,8 +3,8 @@
 import numpy as np
 
 from testbed.estimators.projection import fit_delays
+from testbed.estimators.score import Reference
 from testbed.phy.waveform import Waveform
-from testbed.receiver.burst import Reference
 
 GROSS = 1e-3  # of the channel's power; more than this outside the taps is always worth a warning
 HARMFUL = 0.25  # of the estimate's error

@@ -12,7 +12,7 @@ from testbed.phy.constellations import CONSTELLATIONS
 from testbed.phy.equaliser import demap
 from testbed.phy.frames import read_frame
 from testbed.phy.layout import Layout
-from testbed.receiver.sent import Sent, measure_evms
+from testbed.receiver.results.sent import Sent, measure_evms
 
 _SPACINGS = [float(np.abs(each.points[1:] - each.points[0]).min()) for each in CONSTELLATIONS]
 

@@ -7,13 +7,14 @@ import numpy as np
 from testbed.channel.truth import TrueChannel
 from testbed.common.arrays import Complex, Ints, Real
 from testbed.estimators.model import Observation
+from testbed.estimators.score import Course, Reference
 from testbed.phy.layout import Layout
 from testbed.phy.modulation import fft_windows, to_samples
 from testbed.phy.pulse import pulse_reach, pulse_taps
 from testbed.phy.waveform import Waveform
-from testbed.receiver.burst import Burst, Course, Reference
-from testbed.receiver.products import products_of
-from testbed.receiver.sent import Sent
+from testbed.receiver.results.burst import Burst
+from testbed.receiver.results.sent import Sent
+from testbed.receiver.tracking.products import products_of
 from testbed.scoring.common_phase import fit_without_offsets
 from testbed.scoring.nmse import as_received, reference_of, without_offsets
 from testbed.scoring.polynomials import EVIDENCE, expand, most_orders

@@ -20,7 +20,7 @@ from testbed.common.arrays import Complex
 from testbed.common.jit import short_kernel
 from testbed.estimators.model import Declined, Estimate, Observation
 from testbed.phy.modulation import to_carriers, to_samples
-from testbed.receiver.sent import Sent
+from testbed.receiver.results.sent import Sent
 from testbed.scoring.nmse import as_received, over_burst, per_symbol, row_distances, row_products, scored_rows
 from testbed.scoring.reference import KnownData, fit_known_data
 

@@ -16,6 +16,7 @@ from scipy.io import loadmat, whosmat
 
 from testbed.common.errors import TestbedError, UsageError
 from testbed.estimators.model import Estimate, Track
+from testbed.estimators.score import Course, Reference, Score
 from testbed.export.array_files import save_arrays
 from testbed.export.pcap import PcapFrames
 from testbed.export.recorder import Recorder
@@ -27,7 +28,7 @@ from testbed.iq.stream import Block, SourceHealth
 from testbed.link.report import BURST_HEADING, burst_row
 from testbed.phy.catalogue import load_waveform
 from testbed.phy.formats import Format
-from testbed.receiver.burst import Burst, Course, Reference, Score
+from testbed.receiver.results.burst import Burst
 
 WIFI = load_waveform("wifi")
 H = [noise(52, seed) for seed in range(3)]

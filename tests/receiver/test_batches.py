@@ -7,7 +7,7 @@ import pytest
 from over_the_air import receive, send
 
 from testbed.phy.catalogue import load_waveform
-from testbed.receiver import matching
+from testbed.receiver.preamble import matching
 
 WIFI = load_waveform("wifi")
 OFFICE = {"channel": "hiperlan2-a:unit_gain", "snr_db": 25, "cfo_hz": 90e3, "clock_ppm": 20, "dc_db": -10}
@@ -89,7 +89,7 @@ def test_no_python_runs_within_a_kernel_where_ctrl_c_would_crash_it():
         receive(WIFI, samples)
     finally:
         sys.setprofile(None)
-    assert "testbed.receiver.tracking" in callers and not any(name.startswith("numba") for name in callers)
+    assert "testbed.receiver.tracking.known_cells" in callers and not any(name.startswith("numba") for name in callers)
 
 
 @pytest.mark.parametrize("fft_size", [256, 2048])

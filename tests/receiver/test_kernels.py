@@ -4,20 +4,20 @@ import numpy as np
 import pytest
 from over_the_air import noise
 
+from testbed.common.phasor import phasor
 from testbed.phy.catalogue import load_waveform
 from testbed.phy.equaliser import equalise
 from testbed.phy.layout import layout_for
 from testbed.phy.preambles import preamble_samples
-from testbed.receiver.acquisition import Acquisition
 from testbed.receiver.batch import Batch
 from testbed.receiver.buffer import SampleBuffer
 from testbed.receiver.demodulation import demodulate
-from testbed.receiver.detection import CANDIDATE, Detector
-from testbed.receiver.matching import Matcher
-from testbed.receiver.offsets import fit_offsets
-from testbed.receiver.phasor import phasor
-from testbed.receiver.products import Prior
+from testbed.receiver.preamble.acquisition import Acquisition
+from testbed.receiver.preamble.detection import CANDIDATE, Detector
+from testbed.receiver.preamble.matching import Matcher
 from testbed.receiver.resampling import Offsets, resample
+from testbed.receiver.tracking.offsets import fit_offsets
+from testbed.receiver.tracking.products import Prior
 
 WIFI = load_waveform("wifi")
 LAYOUT = layout_for(WIFI, WIFI.mode(), 500)
@@ -93,21 +93,21 @@ def test_equalisation(rng):
 
 
 def test_the_fit_of_the_offsets_is_the_best_of_a_search(rng):
-    times, carriers = LAYOUT.starts.astype(float), np.array([-21, -7, 7, 21])
-    cfo, skew, shape = 1e-3, 3e-6, (4, LAYOUT.n_rows)
-    products = 3 * noise(rng, 4)[:, None] * np.exp(1j * np.outer(cfo + skew * carriers, times))
+    times, omegas = LAYOUT.starts.astype(float), np.array([-21, -7, 7, 21]) * 2 * np.pi / 64
+    cfo, sfo, shape = 1e-3, 3e-5, (4, LAYOUT.n_rows)
+    products = 3 * noise(rng, 4)[:, None] * np.exp(1j * np.outer(cfo + sfo * omegas, times))
     products = (products + noise(rng, products.size).reshape(shape)).astype(np.complex64)
-    prior, common_phase_rad = Prior(0.0, 0.0, 1e-5, 1e-10), np.ones(len(times))
+    prior, common_phase_rad = Prior(0.0, 0.0, 1e-5, 1e-8), np.ones(len(times))
     *fitted, noise_var, _ = fit_offsets(
-        np.array([products.real, products.imag, np.ones(shape)], np.float32), carriers, times, prior, common_phase_rad
+        np.array([products.real, products.imag, np.ones(shape)], np.float32), omegas, times, prior, common_phase_rad
     )
 
-    def merit(cfo, skew):
-        return np.sum(np.abs(np.sum(products * np.exp(-1j * np.outer(cfo + skew * carriers, times)), axis=1)) ** 2)
+    def merit(cfo, sfo):
+        return np.sum(np.abs(np.sum(products * np.exp(-1j * np.outer(cfo + sfo * omegas, times)), axis=1)) ** 2)
 
-    trials = [(cfo + a, skew + b) for a in np.linspace(-5e-5, 5e-5, 51) for b in np.linspace(-3e-6, 3e-6, 61)]
+    trials = [(cfo + a, sfo + b) for a in np.linspace(-5e-5, 5e-5, 51) for b in np.linspace(-3e-5, 3e-5, 61)]
     best = max(trials, key=lambda trial: merit(*trial))
     assert fitted[0] == pytest.approx(best[0], abs=2e-6)
-    assert fitted[1] == pytest.approx(best[1], abs=1e-7)
+    assert fitted[1] == pytest.approx(best[1], abs=1e-6)
     assert not common_phase_rad.any()
     assert noise_var == pytest.approx(1, rel=0.15)

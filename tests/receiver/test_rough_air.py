@@ -14,7 +14,7 @@ from testbed.phy.catalogue import load_waveform
 from testbed.phy.layout import layout_for
 from testbed.phy.modulation import modulate
 from testbed.receiver import decoding
-from testbed.receiver.findings import NOTHING
+from testbed.receiver.results.findings import NOTHING
 
 WIFI = load_waveform("wifi")
 ROOM = {"channel": "hiperlan2-a:unit_gain", "cfo_hz": 70e3, "clock_ppm": 13}
@@ -173,7 +173,7 @@ def test_a_blind_estimator_gets_the_same_cleaning_whatever_the_training_says():
 def test_estimators_gain_nothing_from_decoded_data(monkeypatch):
     samples = carried(numbered_burst(WIFI, 0, 54, 600)[1], 0, snr_db=30, bluetooth_db=-12, bluetooth_duty=1, **ROOM)
     (retried,), _ = receive(WIFI, samples)
-    monkeypatch.setattr("testbed.receiver.rough.mitigation.fill_grid", lambda layout, points: layout.known)
+    monkeypatch.setattr("testbed.receiver.impairments.mitigation.fill_grid", lambda layout, points: layout.known)
     (once,), _ = receive(WIFI, samples, decode_with="ls")
     assert retried.fcs_ok and retried.snr_db != once.snr_db  # the spoilt data did reach the model
     assert np.array_equal(retried.observation.grid, once.observation.grid)

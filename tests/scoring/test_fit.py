@@ -8,8 +8,8 @@ from testbed.estimators.model import Estimate, Observation, Track
 from testbed.phy.catalogue import load_waveform
 from testbed.phy.layout import layout_for
 from testbed.phy.pattern import pattern_bits
-from testbed.receiver.products import products_of
-from testbed.receiver.sent import Sent
+from testbed.receiver.results.sent import Sent
+from testbed.receiver.tracking.products import products_of
 from testbed.scoring.polynomials import expand, fit_channel, most_orders
 from testbed.scoring.ramps import remove_ramp, row_times, with_ramp
 from testbed.scoring.scorer import BurstScorer
@@ -55,7 +55,7 @@ def test_a_ramp_is_found_and_taken_out(rng):
     turned = with_ramp(channel, rates, TIMES)
     assert turned == pytest.approx(channel * np.exp(1j * np.outer(TIMES, rates)), abs=1e-5)
     products, found = products_of(turned * SENT.grid, SENT.grid, np.arange(52), 1.0), np.zeros(52)
-    steady = remove_ramp(products, WIFI.carriers, TIMES, found)
+    steady = remove_ramp(products, WIFI.omegas, TIMES, found)
     assert found == pytest.approx(rates, abs=1e-7)
     assert np.transpose(steady[0] + 1j * steady[1]) == pytest.approx(channel * np.abs(SENT.grid) ** 2, abs=1e-3)
 

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from testbed.estimators.model import Estimate, Observation
+from testbed.estimators.score import Reference, Score
 from testbed.phy.catalogue import load_waveform
 from testbed.phy.layout import layout_for
-from testbed.receiver.burst import Burst, Reference, Score
+from testbed.receiver.results.burst import Burst
 from testbed.scoring.intervals import unbiased_mean
 from testbed.scoring.scoreboard import Scoreboard
 

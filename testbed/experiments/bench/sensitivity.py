@@ -11,8 +11,8 @@ from testbed.iq.stream import Block
 from testbed.phy.catalogue import load_waveform
 from testbed.phy.modulation import transmit
 from testbed.phy.pattern import pattern_psdu, pattern_scrambler_state
-from testbed.receiver.burst import Burst
 from testbed.receiver.receiver import Receiver
+from testbed.receiver.results.burst import Burst
 from testbed.receiver.settings import ReceiverSettings
 
 WIFI = load_waveform("wifi")

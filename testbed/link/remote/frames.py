@@ -13,7 +13,7 @@ from testbed.link.remote.wire import BadMessage
 from testbed.phy.description import NAMING_BANDWIDTH_MHZ
 from testbed.phy.formats import STANDARDS
 from testbed.phy.mac import parse_station
-from testbed.receiver.burst import Burst
+from testbed.receiver.results.burst import Burst
 
 MAX_FRAMES = 1_000_000  # of a recording
 LIVE_FRAMES = 10_000  # the newest

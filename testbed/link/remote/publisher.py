@@ -21,8 +21,8 @@ from testbed.link.remote.server import Server
 from testbed.link.remote.signal_views import StreamSignal
 from testbed.link.remote.spectrum import Spectra
 from testbed.link.remote.views import MAX_DESCRIPTION_CHARACTERS, mark_of, session_of, view_of
-from testbed.receiver.burst import Burst, Counts
-from testbed.receiver.diagnosis import diagnose
+from testbed.receiver.results.burst import Burst, Counts
+from testbed.receiver.results.diagnosis import diagnose
 from testbed.scoring.scorer import Scorer
 
 STATUS_S = 0.1

@@ -27,8 +27,8 @@ from testbed.link.remote.spectrum import Spectra
 from testbed.link.remote.views import view_of
 from testbed.link.tally import Tally
 from testbed.phy.pattern import pattern_bits
-from testbed.receiver.burst import Burst, Counts
-from testbed.receiver.sent import Sent
+from testbed.receiver.results.burst import Burst, Counts
+from testbed.receiver.results.sent import Sent
 from testbed.scoring.breakdown import break_down
 
 MAX_BURSTS = MAX_FRAMES

@@ -11,7 +11,7 @@ from testbed.export.output import Output
 from testbed.link.reception import Reception
 from testbed.link.remote.frames import FrameFilter, FrameList
 from testbed.link.remote.messages import Coverage, Errors, Standings
-from testbed.receiver.burst import Burst
+from testbed.receiver.results.burst import Burst
 from testbed.scoring.breakdown import Breakdown, Profiles, break_down
 from testbed.scoring.scoreboard import ALL, Scoreboard
 from testbed.scoring.scorer import Scorer

@@ -9,6 +9,7 @@ from testbed.estimators.builtin import FAMILIES, SEMI_BLIND
 from testbed.estimators.chain import Chain
 from testbed.estimators.options import Option
 from testbed.estimators.registry import all_estimators
+from testbed.estimators.score import Reference, Score
 from testbed.iq.open import is_radio
 from testbed.link.reception import Reception
 from testbed.link.remote.messages import BurstView, Errors, MethodEntry, OptionEntry, Result, Session, SourceKind, Trace
@@ -16,7 +17,7 @@ from testbed.link.report import frame_note
 from testbed.link.rx_settings import mismatch
 from testbed.phy.constellations import CONSTELLATIONS
 from testbed.phy.layout import Layout
-from testbed.receiver.burst import Burst, Reference, Score
+from testbed.receiver.results.burst import Burst
 from testbed.scoring.breakdown import Profiles
 from testbed.scoring.nmse import as_received
 from testbed.scoring.scoreboard import modulation_of

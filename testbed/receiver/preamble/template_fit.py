@@ -6,8 +6,8 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Mask
 from testbed.phy.waveform import Waveform
-from testbed.receiver.acquisition import SIGNIFICANT_DC, Acquisition
-from testbed.receiver.template import template_of
+from testbed.receiver.preamble.acquisition import SIGNIFICANT_DC, Acquisition
+from testbed.receiver.preamble.template import template_of
 
 EARLY_TAPS, MOST_TAPS = 6, 96
 

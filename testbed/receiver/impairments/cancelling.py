@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.common.arrays import Complex, Real
-from testbed.receiver.rough.noise import median
-from testbed.receiver.rough.tones import Tone
+from testbed.receiver.impairments.noise import median
+from testbed.receiver.impairments.tones import Tone
 
 EVIDENCE = 16.0  # times one cell's noise, which a term must explain if it is not to be chance
 LEAST_SHARE = 0.01  # of the noise in all cells, which it must explain to be worth it

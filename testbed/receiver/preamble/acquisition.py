@@ -7,13 +7,13 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real, Records
 from testbed.common.jit import kernel
+from testbed.common.phasor import phasor
 from testbed.phy.fields import Repetition, Samples
 from testbed.phy.preambles import preamble_samples, repetitions
 from testbed.phy.waveform import Waveform
 from testbed.receiver.buffer import SampleBuffer, mean_power
-from testbed.receiver.detection import repetition_sums
-from testbed.receiver.matching import Matcher
-from testbed.receiver.phasor import phasor
+from testbed.receiver.preamble.detection import repetition_sums
+from testbed.receiver.preamble.matching import Matcher
 
 PATH_THRESHOLD = 0.1  # of the strongest path's power; the side lobes of a band-limited path stay under it
 SIGNIFICANT_DC = 5.0  # times the variance of its estimate

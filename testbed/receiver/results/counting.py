@@ -2,7 +2,7 @@
 
 from testbed.common.units import decibels
 from testbed.phy.constellations import CONSTELLATIONS
-from testbed.receiver.burst import Burst, Counts
+from testbed.receiver.results.burst import Burst, Counts
 
 
 class BurstCounter:

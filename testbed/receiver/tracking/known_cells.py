@@ -11,8 +11,8 @@ from testbed.phy.fields import Data
 from testbed.phy.waveform import Waveform
 from testbed.receiver.batch import LARGEST_SFO, Batch
 from testbed.receiver.demodulation import demodulate, derotate
-from testbed.receiver.offsets import fit_offsets
-from testbed.receiver.products import Prior, derotated, products_of
+from testbed.receiver.tracking.offsets import fit_offsets
+from testbed.receiver.tracking.products import Prior, derotated, products_of
 
 SFO_STD = 50e-6  # what two cheap oscillators may differ by
 CFO_VAR_FACTOR = 4.0  # a real oscillator is still settling during the preamble, so its offset counts for less
@@ -83,9 +83,9 @@ def _fit_bursts(
     Only a fit to all rows renews the noise and the common phase.
     """
     per_sfo = 2 * math.pi / fft_size  # a fast clock advances carrier k by this times k
-    numbers, t = np.empty(len(columns), np.int64), np.empty(len(starts))
+    numbers, t = np.empty(len(columns)), np.empty(len(starts))
     for index, column in enumerate(columns):
-        numbers[index] = carriers[column]
+        numbers[index] = carriers[column] * per_sfo
     for row, start in enumerate(starts):
         t[row] = start
     for number in which:
@@ -95,12 +95,12 @@ def _fit_bursts(
         products = products_of(cells[:n_fitted], sent[sent_rows[number] :], columns, math.sqrt(burst.noise_var))
         products = _with_common_phase(products, numbers, t[:n_fitted], phases_before)
         cfo_mean, cfo_var = preamble.cfo_rad_per_sample - burst.cfo_rad_per_sample, CFO_VAR_FACTOR * preamble.cfo_var
-        prior, phases = Prior(cfo_mean, -burst.sfo * per_sfo, cfo_var, (SFO_STD * per_sfo) ** 2), np.empty(n_fitted)
+        prior, phases = Prior(cfo_mean, -burst.sfo, cfo_var, SFO_STD**2), np.empty(n_fitted)
         cfo_step, skew, scatter, n_pairs = fit_offsets(products, numbers, t[:n_fitted], prior, phases)
         if not is_finite(cfo_step + skew + scatter):
             continue
 
-        sfo = min(max(burst.sfo + skew / per_sfo, -LARGEST_SFO), LARGEST_SFO)
+        sfo = min(max(burst.sfo + skew, -LARGEST_SFO), LARGEST_SFO)
         skew, is_whole = (sfo - burst.sfo) * per_sfo, n_fitted == extent.n_rows
         burst.cfo_rad_per_sample, burst.sfo = burst.cfo_rad_per_sample + cfo_step, sfo
         burst.is_sfo_measured = n_pairs > 0 and abs(sfo) < LARGEST_SFO
@@ -125,7 +125,7 @@ def _fit_bursts(
 
 
 @kernel
-def _with_common_phase(products: Real, carriers: Ints, t: Real, common_phase_rad: Real) -> Real:
+def _with_common_phase(products: Real, carriers: Real, t: Real, common_phase_rad: Real) -> Real:
     """What an earlier fit has taken out is put back, to be fitted afresh."""
     opposite, has_any = np.empty(len(t)), False
     for row in range(len(t)):

@@ -20,9 +20,9 @@ from testbed.phy.layout import Layout
 from testbed.phy.modulation import to_samples
 from testbed.receiver.batch import Batch
 from testbed.receiver.demodulation import demodulate, observations
-from testbed.receiver.rough.gain import Gain
-from testbed.receiver.rough.model import RoughModel
-from testbed.receiver.rough.noise import median, noise_shape
+from testbed.receiver.impairments.gain import Gain
+from testbed.receiver.impairments.model import ImpairmentModel
+from testbed.receiver.impairments.noise import median, noise_shape
 
 BLIND_START = "beam+em"
 DISTURBED = 6.0  # times the usual noise, from which on a pilot is left out of the tracking
@@ -30,7 +30,7 @@ DISTURBED = 6.0  # times the usual noise, from which on a pilot is left out of t
 Tracker = Callable[[Batch, Mask | None], None]
 
 
-def observe(model: RoughModel, track: Tracker) -> tuple[Observation, Batch]:
+def observe(model: ImpairmentModel, track: Tracker) -> tuple[Observation, Batch]:
     """From a model that has converged. Also returns the batch, whose `sync` tells what was taken out."""
     batch = model.batch.part([0])
     batch.samples = model.cleaned(keeps_step=True)  # as it keeps any change of the channel
@@ -56,7 +56,7 @@ def _with_changes(blind: Observation, seen: Observation, given: Observation) -> 
 def _blindly_cleaned(batch: Batch, raw: Complex, gain: Gain) -> Observation:
     own = copy(batch)
     own.samples, own.sync, own.grid = raw, batch.sync.copy(), np.empty_like(batch.grid)
-    model = RoughModel(own, lambda each: parse_estimator(BLIND_START).run_batch([each])[0], is_blind=True)
+    model = ImpairmentModel(own, lambda each: parse_estimator(BLIND_START).run_batch([each])[0], is_blind=True)
     model.take_gain(gain)
     with suppress(Declined, np.linalg.LinAlgError), np.errstate(all="ignore"):
         model.converge()
@@ -65,7 +65,7 @@ def _blindly_cleaned(batch: Batch, raw: Complex, gain: Gain) -> Observation:
     return _cleaned(model, own)
 
 
-def _cleaned(model: RoughModel, batch: Batch) -> Observation:
+def _cleaned(model: ImpairmentModel, batch: Batch) -> Observation:
     """The observation of `batch`, without the sender's image and with the model's noise."""
     seen = observations(batch)[0]
     if not model.has_estimate:

@@ -7,14 +7,14 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Ints
 from testbed.common.jit import kernel
+from testbed.common.phasor import phasor
 from testbed.estimators.model import Declined, Estimate, Observation, equalise_with
 from testbed.phy.constellations import nearest_points
 from testbed.phy.modulation import fill_grid, to_carriers, to_samples
 from testbed.phy.waveform import Waveform
 from testbed.receiver.batch import Batch
 from testbed.receiver.demodulation import demodulate, observations
-from testbed.receiver.phasor import phasor
-from testbed.receiver.tracking import track_known
+from testbed.receiver.tracking.known_cells import track_known
 
 LOOP_CELLS = 100  # from this many cells in a row on, the next row takes over all of its phase
 

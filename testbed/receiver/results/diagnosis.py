@@ -1,6 +1,6 @@
 """Which stage of the receiver loses the bursts, and what to try."""
 
-from testbed.receiver.burst import Counts
+from testbed.receiver.results.burst import Counts
 
 
 def diagnose(counts: Counts) -> str | None:

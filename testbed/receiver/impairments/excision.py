@@ -8,8 +8,8 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Real
 from testbed.phy.layout import Layout
-from testbed.receiver.rough.channel_tracking import decide
-from testbed.receiver.rough.noise import median, noise_per_cell
+from testbed.receiver.impairments.channel_tracking import decide
+from testbed.receiver.impairments.noise import median, noise_per_cell
 
 ITERATIONS = 8
 STANDS_OUT = 4.0  # times the floor

@@ -16,12 +16,12 @@ from scipy.ndimage import maximum_filter1d
 from testbed.common.arrays import Complex, Real
 from testbed.phy.layout import header_layout
 from testbed.phy.waveform import Waveform
-from testbed.receiver.acquisition import ACQUISITION, Acquisition, choose_timing, earliest_window
 from testbed.receiver.buffer import SampleBuffer
-from testbed.receiver.matching import HIGHEST_THRESHOLD, LARGEST_CFO_RAD
-from testbed.receiver.probe import Probe
-from testbed.receiver.template import template_of
-from testbed.receiver.template_fit import TemplateFit
+from testbed.receiver.preamble.acquisition import ACQUISITION, Acquisition, choose_timing, earliest_window
+from testbed.receiver.preamble.matching import HIGHEST_THRESHOLD, LARGEST_CFO_RAD
+from testbed.receiver.preamble.probe import Probe
+from testbed.receiver.preamble.template import template_of
+from testbed.receiver.preamble.template_fit import TemplateFit
 
 NOISE_EXPONENT = 21.0  # noise matches all the known samples in one trial of exp(NOISE_EXPONENT)
 RIVAL = 0.7  # a path between two samples may keep only this much of its match

@@ -13,19 +13,19 @@ from collections.abc import Callable
 import numpy as np
 
 from testbed.common.arrays import Complex, Real
+from testbed.common.phasor import phasors
 from testbed.estimators.least_squares import least_squares
 from testbed.estimators.model import Declined, Estimate, Observation
 from testbed.phy.equaliser import Equalised, equalise
 from testbed.receiver.batch import LARGEST_SFO, Batch
 from testbed.receiver.demodulation import observations, spectra
-from testbed.receiver.phasor import phasors
-from testbed.receiver.rough.cancelling import AdditiveImpairments, Residual, refit
-from testbed.receiver.rough.channel_tracking import TrackedChannel, track_channel
-from testbed.receiver.rough.excision import excised
-from testbed.receiver.rough.gain import Gain, centres, common_gain, times_if
-from testbed.receiver.rough.imbalance import mirrored
-from testbed.receiver.rough.noise import median, noise_per_cell
-from testbed.receiver.rough.tones import MOST_TONES, Tone, strongest_line
+from testbed.receiver.impairments.cancelling import AdditiveImpairments, Residual, refit
+from testbed.receiver.impairments.channel_tracking import TrackedChannel, track_channel
+from testbed.receiver.impairments.excision import excised
+from testbed.receiver.impairments.gain import Gain, centres, common_gain, times_if
+from testbed.receiver.impairments.imbalance import mirrored
+from testbed.receiver.impairments.noise import median, noise_per_cell
+from testbed.receiver.impairments.tones import MOST_TONES, Tone, strongest_line
 
 MOST_ITERATIONS = 4  # on decisions
 CONVERGED = 0.05  # of the noise; an iteration that explains less is the last
@@ -36,7 +36,7 @@ LEAST_KEPT = 0.1  # of a cell's information, however doubtful its decision
 Start = Callable[[Observation], Estimate | Declined]
 
 
-class RoughModel:
+class ImpairmentModel:
     """It takes over `batch`, which holds this burst alone. `start` gives the channel from which decisions set out."""
 
     tracked: TrackedChannel

@@ -4,8 +4,8 @@ The receiver's tracking and the scorer's reference both work on them. `products`
 float32: the real parts, the imaginary parts, and the energies that were sent, which are 0 in unknown cells. The unit
 is the noise's standard deviation.
 
-The offsets rotate a cell by `(cfo + skew * carrier) * t`. Both are in radians per sample, and `skew` is the phase slope
-that a sampling frequency offset gives: 2π sfo / fft_size.
+The offsets rotate a cell by `(cfo + sfo * omega) * t`. The carrier frequency offset `cfo` and the cell's own angular
+frequency `omega` are in radians per sample, the sampling frequency offset `sfo` is a ratio, and `t` counts samples.
 """
 
 import math
@@ -15,16 +15,16 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real
 from testbed.common.jit import kernel
-from testbed.receiver.phasor import cycles_of, phasor_of_cycles
+from testbed.common.phasor import cycles_of, phasor_of_cycles
 
 
 class Prior(NamedTuple):
     """What is known of the offsets beforehand."""
 
     cfo: float
-    skew: float
+    sfo: float
     cfo_var: float
-    skew_var: float
+    sfo_var: float
 
 
 @kernel
@@ -41,13 +41,13 @@ def products_of(received: Complex, sent: Complex, columns: Ints, noise_std: floa
 
 
 @kernel
-def derotated(products: Real, carriers: Ints, t: Real, cfo: float, skew: float, common_phase_rad: Real) -> Real:
+def derotated(products: Real, omegas: Real, t: Real, cfo: float, sfo: float, common_phase_rad: Real) -> Real:
     """The first rows, at the times `t`, without the offsets and the common phase. An empty phase stands for none."""
-    result, work = np.empty((3, len(carriers), len(t)), np.float32), np.empty((2, len(t)), np.float32)
+    result, work = np.empty((3, len(omegas), len(t)), np.float32), np.empty((2, len(t)), np.float32)
     for row in range(len(t)):
         work[0, row], work[1, row] = t[row], cycles_of(-common_phase_rad[row]) if len(common_phase_rad) else 0.0
-    for index, carrier in enumerate(carriers):
-        cycles_per_sample = np.float32((cfo + skew * carrier) * (-0.5 / np.pi))
+    for index, omega in enumerate(omegas):
+        cycles_per_sample = np.float32((cfo + sfo * omega) * (-0.5 / np.pi))
         for row in range(len(t)):
             real, imag = products[0, index, row], products[1, index, row]
             back = phasor_of_cycles(cycles_per_sample * work[0, row] + work[1, row])
@@ -59,16 +59,16 @@ def derotated(products: Real, carriers: Ints, t: Real, cfo: float, skew: float, 
 
 @kernel
 def newton_step(
-    products: Real, carriers: Ints, t: Real, cfo: float, skew: float, prior: Prior, gains: Complex
+    products: Real, omegas: Real, t: Real, cfo: float, sfo: float, prior: Prior, gains: Complex
 ) -> tuple[float, float, float]:
     """Better offsets from products that are `derotated` by these, and the standard deviation of the worst carrier's.
 
     It is one Gauss-Newton step. The channel is left free on every carrier, so the fit needs no estimate of it and
     favours no estimator. That channel is filled into `gains` (n_carriers,).
     """
-    a, b, c = 1 / prior.cfo_var, 0.0, 1 / prior.skew_var  # the information matrix [[a, b], [b, c]]
-    by_cfo, by_skew = (prior.cfo - cfo) * a, (prior.skew - skew) * c  # the gradient of the log likelihood
-    for index, k in enumerate(carriers):
+    a, b, c = 1 / prior.cfo_var, 0.0, 1 / prior.sfo_var  # the information matrix [[a, b], [b, c]]
+    by_cfo, by_sfo = (prior.cfo - cfo) * a, (prior.sfo - sfo) * c  # the gradient of the log likelihood
+    for index, omega in enumerate(omegas):
         sum_real = sum_imag = moment_real = moment_imag = first = second = 0.0
         energy = 1e-30
         for row in range(len(t)):
@@ -79,11 +79,11 @@ def newton_step(
         gains[index] = gain = complex(sum_real / energy, sum_imag / energy)
         gradient = 2 * (moment_imag * gain.real - moment_real * gain.imag)
         information = 2 * (gain.real**2 + gain.imag**2) * max(second - first**2 / energy, 0.0)
-        a, b, c = a + information, b + information * k, c + information * k * k
-        by_cfo, by_skew = by_cfo + gradient, by_skew + gradient * k
+        a, b, c = a + information, b + information * omega, c + information * omega * omega
+        by_cfo, by_sfo = by_cfo + gradient, by_sfo + gradient * omega
     determinant, variance = max(a * c - b * b, 1e-12 * a * c), 0.0
-    for k in carriers:
-        variance = max(variance, (c - 2 * b * k + a * k * k) / determinant)
-    cfo += (c * by_cfo - b * by_skew) / determinant
-    skew += (a * by_skew - b * by_cfo) / determinant
-    return cfo, skew, math.sqrt(variance + 1e-30)
+    for omega in omegas:
+        variance = max(variance, (c - 2 * b * omega + a * omega * omega) / determinant)
+    cfo += (c * by_cfo - b * by_sfo) / determinant
+    sfo += (a * by_sfo - b * by_cfo) / determinant
+    return cfo, sfo, math.sqrt(variance + 1e-30)

@@ -8,10 +8,10 @@ from testbed.phy import mac
 from testbed.phy.framing import PDU_BYTES, pdu_verdicts
 from testbed.phy.layout import Layout
 from testbed.phy.pattern import number_of
-from testbed.receiver.burst import Burst
 from testbed.receiver.decoding import Decoded
+from testbed.receiver.results.burst import Burst
+from testbed.receiver.results.sent import Sent, measure_evms, recognise
 from testbed.receiver.search import Found
-from testbed.receiver.sent import Sent, measure_evms, recognise
 from testbed.receiver.settings import ReceiverSettings
 
 

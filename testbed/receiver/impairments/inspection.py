@@ -11,11 +11,11 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Mask, Real, Records
 from testbed.common.jit import kernel
+from testbed.common.phasor import phasor
 from testbed.phy.constellations import nearest_point
 from testbed.phy.equaliser import Equalised
 from testbed.receiver.batch import Batch
-from testbed.receiver.phasor import phasor
-from testbed.receiver.rough.imbalance import mirror_columns
+from testbed.receiver.impairments.imbalance import mirror_columns
 
 FEWEST_ROWS = 6  # of data; a shorter burst is looked into only if it fails
 SAMPLED_ROWS = 8  # at the least, and one in ROW_STRIDE of a long burst
@@ -41,7 +41,7 @@ _SUMS = np.dtype(
 _COUNT, _ERROR, _DRIFT_REAL, _DRIFT_IMAG, _DRIFT_VAR = range(5)
 
 
-def rough_bursts(
+def impaired_bursts(
     batch: Batch, data: Equalised, edges: Sequence[int], has_failed: Sequence[bool], for_estimators: bool
 ) -> list[int]:
     """The numbers of the bursts that hold more than a steady channel and white noise. `data` is from `equalise`."""

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real
+from testbed.common.phasor import phasors
 from testbed.phy.layout import Layout
-from testbed.receiver.phasor import phasors
-from testbed.receiver.rough.noise import median
+from testbed.receiver.impairments.noise import median
 
 SIDE_ROWS = 8  # over which the level is taken on either side of a step
 NEAR = 10  # samples around the first guess, among which a step is placed

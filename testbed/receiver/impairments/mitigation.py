@@ -13,11 +13,11 @@ from testbed.estimators.model import Declined, Observation
 from testbed.phy.frames import Frame, read_frame
 from testbed.phy.modulation import fill_grid
 from testbed.receiver.batch import Batch
-from testbed.receiver.findings import Findings
-from testbed.receiver.rough.doppler import doppler_per_sample
-from testbed.receiver.rough.model import MOST_ITERATIONS, RoughModel, Start
-from testbed.receiver.rough.observing import Tracker, observe
-from testbed.receiver.rough.report import measure
+from testbed.receiver.impairments.doppler import doppler_per_sample
+from testbed.receiver.impairments.model import MOST_ITERATIONS, ImpairmentModel, Start
+from testbed.receiver.impairments.observing import Tracker, observe
+from testbed.receiver.impairments.report import measure
+from testbed.receiver.results.findings import Findings
 
 MOST_TRIES = 6
 PROGRESS = 0.003  # nepers by which a try must lessen the noise
@@ -39,7 +39,7 @@ def mitigate(batch: Batch, frame: Frame, start: Start, track: Tracker, may_retry
     batch.common_phase_rad[:] = 0
     if batch.waveform.training.symbols:  # what made it rough may have misled the tracking
         batch.sync["cfo_rad_per_sample"], batch.sync["sfo"] = batch.acquired["cfo_rad_per_sample"], 0
-    model = RoughModel(batch, start)
+    model = ImpairmentModel(batch, start)
     try:
         model.converge()
         observation, synchronised = observe(model, track)
@@ -57,7 +57,7 @@ def mitigate(batch: Batch, frame: Frame, start: Start, track: Tracker, may_retry
     return Mitigated(observation, synchronised, frame if frame.fcs_ok else None, snr, findings)
 
 
-def _decode(model: RoughModel, most_tries: int) -> Frame:
+def _decode(model: ImpairmentModel, most_tries: int) -> Frame:
     """Most of a failed frame is right, so it serves as training for the next try, while that explains more."""
     frame, least_misfit = _read(model, most_tries > 1), math.inf
     if frame.fcs_ok or most_tries == 1:
@@ -79,14 +79,14 @@ def _decode(model: RoughModel, most_tries: int) -> Frame:
     return frame
 
 
-def _read(model: RoughModel, may_excise: bool) -> Frame:
+def _read(model: ImpairmentModel, may_excise: bool) -> Frame:
     frame = read_frame(model.layout, model.equalised())
     if not frame.fcs_ok and may_excise and (better := model.excised()):
         return read_frame(model.layout, model.equalised(better))
     return frame
 
 
-def _take_as_known(model: RoughModel, sent: Complex, most_iterations: int) -> None:
+def _take_as_known(model: ImpairmentModel, sent: Complex, most_iterations: int) -> None:
     model.e_step(sent)
     for _ in range(most_iterations):
         if model.m_step():

@@ -8,8 +8,8 @@ from scipy.ndimage import maximum_filter1d
 
 from testbed.common.arrays import Complex, Real
 from testbed.phy.waveform import Waveform
-from testbed.receiver.matching import HIGHEST_THRESHOLD, LARGEST_CFO_RAD
-from testbed.receiver.template import Template
+from testbed.receiver.preamble.matching import HIGHEST_THRESHOLD, LARGEST_CFO_RAD
+from testbed.receiver.preamble.template import Template
 
 SHORTEST, LONGEST = 192, 512  # samples; the number of offsets to try grows with them
 NOISE_EXPONENT = 13.0  # noise passes the threshold in one trial of exp(NOISE_EXPONENT)

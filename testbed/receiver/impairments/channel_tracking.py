@@ -13,11 +13,11 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real
 from testbed.common.jit import kernel
+from testbed.common.phasor import phasor
 from testbed.phy.constellations import BPSK, LEVELS, POINTS, PSK8, SPACINGS
 from testbed.phy.layout import NO_ALPHABET, Layout
 from testbed.phy.waveform import Waveform
-from testbed.receiver.phasor import phasor
-from testbed.receiver.rough.noise import median
+from testbed.receiver.impairments.noise import median
 
 STEPS = {10.0: 0.7, 30.0: 1.2}  # of the loop, by SNR in dB: with less noise, lag matters more
 SLOPE_STEP = 0.33  # times the square of that

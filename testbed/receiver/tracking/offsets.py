@@ -1,19 +1,20 @@
 """One smooth fit of carrier and clock offset over a whole burst.
 
-The model is `grid[i, k] = H[k] sent[i, k] exp(j (cfo + k skew) t[i] + j common_phase[i]) + noise`, in the terms of
-`products`. The offsets come from Gauss-Newton steps over ever more rows, each span short enough for the one before to
-predict its phase. The common phase error is the oscillators' phase noise, taken as a random walk; it is followed only
-where the burst shows that there is some.
+    grid[i, k] = H[k] sent[i, k] exp(j (cfo + sfo omega[k]) t[i] + j common_phase[i]) + noise
+
+This is the model of Speth et al. (IEEE Trans. Commun. 47(11), 1999), in the terms of `products`. The offsets come from
+Gauss-Newton steps over ever more rows, each span short enough for the one before to predict its phase. The common phase
+error is the oscillators' phase noise, taken as a random walk; it is followed only where the burst shows some.
 """
 
 import math
 
 import numpy as np
 
-from testbed.common.arrays import Complex, Ints, Real
+from testbed.common.arrays import Complex, Real
 from testbed.common.jit import kernel
-from testbed.receiver.phasor import phasor
-from testbed.receiver.products import Prior, derotated, newton_step
+from testbed.common.phasor import phasor
+from testbed.receiver.tracking.products import Prior, derotated, newton_step
 
 PREDICTION_RAD = 0.3  # standard deviation allowed at the end of a span
 PHASE_NOISE_RATIOS = np.array([0.0, 1e-3, 1e-2, 0.1, 1.0, 10.0])  # its variance per row, over a measured phase's
@@ -22,47 +23,47 @@ PHASE_NOISE_EVIDENCE = 3.0  # nats by which phase noise must explain the burst b
 
 @kernel
 def fit_offsets(
-    products: Real, carriers: Ints, t: Real, prior: Prior, common_phase_rad: Real
+    products: Real, omegas: Real, t: Real, prior: Prior, common_phase_rad: Real
 ) -> tuple[float, float, float, int]:
-    """Returns cfo, skew, the noise variance that neighbouring cells show, and the number of those pairs.
+    """Returns cfo, sfo, the noise variance that neighbouring cells show, and the number of those pairs.
 
     `t` (n_rows,) is in samples. Fills in `common_phase_rad` (n_rows,).
     """
-    gains, no_phase = np.empty(len(carriers), np.complex128), common_phase_rad[:0]
-    cfo, skew = _fit_spans(products, carriers, t, prior, no_phase, gains)
-    rest = derotated(products, carriers, t, cfo, skew, no_phase)
-    better = newton_step(rest, carriers, t, cfo, skew, prior, gains)
+    gains, no_phase = np.empty(len(omegas), np.complex128), common_phase_rad[:0]
+    cfo, sfo = _fit_spans(products, omegas, t, prior, no_phase, gains)
+    rest = derotated(products, omegas, t, cfo, sfo, no_phase)
+    better = newton_step(rest, omegas, t, cfo, sfo, prior, gains)
     # Phase noise is looked for at the end. If there is so much that it may have misled the fit, then in every span.
     range_rad = _follow_common_phase(rest, gains, common_phase_rad)
     if range_rad:
         if range_rad > PREDICTION_RAD:
-            cfo, skew = _fit_spans(products, carriers, t, prior, common_phase_rad, gains)
-        rest = derotated(products, carriers, t, cfo, skew, common_phase_rad)
-        better = newton_step(rest, carriers, t, cfo, skew, prior, gains)
-    cfo, skew, _ = better
+            cfo, sfo = _fit_spans(products, omegas, t, prior, common_phase_rad, gains)
+        rest = derotated(products, omegas, t, cfo, sfo, common_phase_rad)
+        better = newton_step(rest, omegas, t, cfo, sfo, prior, gains)
+    cfo, sfo, _ = better
     if range_rad > PREDICTION_RAD:  # a steady rise of the common phase belongs to the carrier offset
         trend = (common_phase_rad[len(t) - 1] - common_phase_rad[0]) / (t[len(t) - 1] - t[0])
         cfo += trend
         for row in range(len(t)):
             common_phase_rad[row] -= trend * t[row]
     noise_var, n_pairs = _scatter(rest)
-    return cfo, skew, noise_var, n_pairs
+    return cfo, sfo, noise_var, n_pairs
 
 
 @kernel
 def _fit_spans(
-    products: Real, carriers: Ints, t: Real, prior: Prior, common_phase_rad: Real, gains: Complex
+    products: Real, omegas: Real, t: Real, prior: Prior, common_phase_rad: Real, gains: Complex
 ) -> tuple[float, float]:
     """The offsets from ever longer spans. Unless `common_phase_rad` is empty, it is followed in each."""
-    cfo, skew, stop, is_noisy = prior.cfo, prior.skew, min(2, len(t)), len(common_phase_rad) > 0
+    cfo, sfo, stop, is_noisy = prior.cfo, prior.sfo, min(2, len(t)), len(common_phase_rad) > 0
     while True:
-        rest = derotated(products, carriers, t[:stop], cfo, skew, common_phase_rad[:0])
+        rest = derotated(products, omegas, t[:stop], cfo, sfo, common_phase_rad[:0])
         if is_noisy and stop > 2:
             _follow_common_phase(rest, gains, common_phase_rad[:stop])
-            rest = derotated(products, carriers, t[:stop], cfo, skew, common_phase_rad)
-        cfo, skew, spread = newton_step(rest, carriers, t[:stop], cfo, skew, prior, gains)
+            rest = derotated(products, omegas, t[:stop], cfo, sfo, common_phase_rad)
+        cfo, sfo, spread = newton_step(rest, omegas, t[:stop], cfo, sfo, prior, gains)
         if stop == len(t):
-            return cfo, skew
+            return cfo, sfo
         safe_until, most = 0.5 * (t[0] + t[stop - 1]) + PREDICTION_RAD / spread, (2 if is_noisy else 4) * stop
         stop = min(stop + 1 + stop // 4, len(t))
         while stop < min(most, len(t)) and t[stop] < safe_until:

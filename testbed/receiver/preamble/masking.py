@@ -11,7 +11,7 @@ import numpy as np
 from testbed.common.arrays import Complex, Ints
 from testbed.common.jit import kernel
 from testbed.receiver.buffer import SampleBuffer
-from testbed.receiver.detection import repetition_sums
+from testbed.receiver.preamble.detection import repetition_sums
 
 STEP, READ = 64, 16  # samples
 LAG = 8  # an interferer of a tenth of the band still repeats after it, and 802.11's short training does not yet

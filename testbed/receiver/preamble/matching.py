@@ -8,10 +8,10 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real, Records
 from testbed.common.jit import kernel
+from testbed.common.phasor import phasor
 from testbed.phy.fields import Repetition
 from testbed.phy.preambles import preamble_samples
 from testbed.phy.waveform import Waveform
-from testbed.receiver.phasor import phasor
 
 OFFSET_REACH = 1 / 32  # of the carrier, as a share of the bandwidth: the range of a 16-sample repetition
 LARGEST_CFO_RAD = 1.1 * 2 * math.pi * OFFSET_REACH  # per sample, with a little more for noise at the edge

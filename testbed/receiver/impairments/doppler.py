@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from testbed.common.arrays import Complex
+from testbed.common.phasor import phasors
 from testbed.phy.layout import Layout
-from testbed.receiver.phasor import phasors
-from testbed.receiver.rough.channel_tracking import TrackedChannel
-from testbed.receiver.rough.gain import common_gain
+from testbed.receiver.impairments.channel_tracking import TrackedChannel
+from testbed.receiver.impairments.gain import common_gain
 
 SHORTEST_LAG = 6  # rows; nearer ones share their error
 LARGEST_CHANGE = 0.1  # of the power; beyond it the change no longer grows with the square of the time

@@ -5,16 +5,16 @@ import math
 import numpy as np
 
 from testbed.common.units import decibels
-from testbed.receiver.findings import Findings
-from testbed.receiver.rough.doppler import doppler_per_sample
-from testbed.receiver.rough.imbalance import gain_and_phase
-from testbed.receiver.rough.model import RoughModel
-from testbed.receiver.rough.noise import narrow_peak
+from testbed.receiver.impairments.doppler import doppler_per_sample
+from testbed.receiver.impairments.imbalance import gain_and_phase
+from testbed.receiver.impairments.model import ImpairmentModel
+from testbed.receiver.impairments.noise import narrow_peak
+from testbed.receiver.results.findings import Findings
 
 FAINTEST = 0.03  # of the noise; a weaker tone or image is not worth a mention
 
 
-def measure(model: RoughModel, is_decoded: bool) -> tuple[float, Findings]:
+def measure(model: ImpairmentModel, is_decoded: bool) -> tuple[float, Findings]:
     """The SNR, as a ratio, and the findings. Whatever could not be subtracted counts as noise."""
     waveform, layout, additive, step = model.waveform, model.layout, model.additive, model.gain.step
     levels = model.bin_noise()

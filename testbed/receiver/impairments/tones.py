@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real
-from testbed.receiver.phasor import phasors
-from testbed.receiver.rough.noise import median
+from testbed.common.phasor import phasors
+from testbed.receiver.impairments.noise import median
 
 MOST_TONES = 4
 LINE = 35.0  # times the median of the periodogram around it; a modulated interferer has no such peak

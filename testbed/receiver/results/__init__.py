@@ -1,0 +1,1 @@
+"""What the receiver reports: a `Burst` for each burst, and `Counts` for the stream."""
