@@ -8,9 +8,10 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Real, Records
 from testbed.common.jit import kernel
+from testbed.common.power import mean_power
 from testbed.phy.field_tables import MAX_BURST_SAMPLES
 from testbed.phy.layout import Layout
-from testbed.receiver.buffer import SampleBuffer, mean_power
+from testbed.receiver.buffer import SampleBuffer
 from testbed.receiver.preamble.acquisition import ACQUISITION, Acquisition
 from testbed.receiver.resampling import INTERPOLATOR_REACH, Offsets
 

@@ -5,7 +5,6 @@ from copy import copy
 import numpy as np
 
 from testbed.common.arrays import Complex
-from testbed.common.jit import kernel
 from testbed.phy.pulse import pulse_taps
 from testbed.phy.waveform import Waveform
 
@@ -78,15 +77,3 @@ class SampleBuffer:
         if self._pending or more:
             self._samples = np.concatenate([self._samples, *self._pending, *more], dtype=np.complex64)
             self._pending = []
-
-
-@kernel
-def mean_power(samples: Complex, dc: complex) -> float:
-    offset, total = np.complex64(dc), 0.0
-    for first in range(0, len(samples), 1024):  # single precision is twice as fast, and holds for a short run
-        run, subtotal = samples[first : first + 1024], np.float32(0)
-        for index in range(len(run)):
-            value = run[index] - offset
-            subtotal += value.real * value.real + value.imag * value.imag
-        total += float(subtotal)
-    return total / len(samples)

@@ -14,7 +14,7 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Real
 from testbed.common.jit import jitable, kernel, short_kernel
-from testbed.receiver.buffer import mean_power
+from testbed.common.power import mean_power
 from testbed.receiver.tracking.products import products_of
 
 FIRST_ORDERS = 3  # enough to show that a channel stands still

@@ -8,10 +8,11 @@ import numpy as np
 from testbed.common.arrays import Complex, Ints, Real, Records
 from testbed.common.jit import kernel
 from testbed.common.phasor import phasor
+from testbed.common.power import mean_power
 from testbed.phy.fields import Repetition, Samples
 from testbed.phy.preambles import preamble_samples, repetitions
 from testbed.phy.waveform import Waveform
-from testbed.receiver.buffer import SampleBuffer, mean_power
+from testbed.receiver.buffer import SampleBuffer
 from testbed.receiver.preamble.detection import repetition_sums
 from testbed.receiver.preamble.matching import Matcher
 
