@@ -9,19 +9,26 @@ from testbed.common.units import decibels
 from testbed.estimators.model import Estimate
 
 
-class Course(NamedTuple):
-    """A channel through a burst."""
+class SyncErrors(NamedTuple):
+    """What synchronisation left in a burst. scoring/sync_errors.py gives the model."""
 
-    values: Complex  # (n_rows, n_used), or one row if it stands still; for a gain (n_rows, fft_size)
-    is_gain: bool  # fast flat fading, by sample and not by carrier
-    ramp: Real | None = None  # (n_used,) radians per sample that synchronisation left, and that were taken out
-    jitter: Real | None = None  # (n_rows,) radians of common phase, likewise
+    cfo_rad_per_sample: float
+    sfo: float
+    common_phase_rad: Real  # (n_rows,); empty if the burst shows none
+
+
+class ChannelGrid(NamedTuple):
+    """A channel at every symbol of a burst."""
+
+    values: Complex  # (n_rows, n_used), or one row if it is static; for a gain (n_rows, fft_size)
+    is_gain: bool = False  # fast flat fading, by sample and not by subcarrier
+    sync_errors: SyncErrors | None = None  # they are in the burst's grid, and not in `values`
 
 
 class Reference(NamedTuple):
     """The channel that estimates are scored against: the truth of a simulation, or a fit to the burst's known data."""
 
-    course: Course
+    channel: ChannelGrid
     response: Complex  # (n_used,) its mean over the burst
     power: float  # its mean square
     error_var: float | None  # its own mean squared error, as predicted from the noise; None if it has none
@@ -53,7 +60,7 @@ class Score:
     unbiased_nmse: float | None = None
     deviation: float = 0.0  # the standard deviation that noise gives `unbiased_nmse`
     is_bound: bool = False  # both NMSEs are only upper bounds
-    row_errors: Real | None = None  # (n_rows,) mean squared errors; one if neither channel nor estimate moves
+    row_errors: Real | None = None  # (n_rows,) mean squared errors; one if channel and estimate are static
     trace_nmse_db: Real | None = None  # (n_updates,) for a track, over the rows that each serves; (n_rows,) for a gain
     evm_db: float | None = None
     weighted_evm_db: float | None = None  # each cell counts by the estimated channel's power

@@ -14,18 +14,21 @@ from testbed.experiments.plan import Ambiguity
 from testbed.phy.constellations import CONSTELLATIONS
 from testbed.phy.layout import Layout
 from testbed.phy.modulation import fft_windows, to_samples
-from testbed.scoring.nmse import as_received, over_burst, per_symbol, row_errors, scored_rows
+from testbed.scoring.nmse import align, row_errors
+from testbed.scoring.rows import burst_mean
+from testbed.scoring.sync_errors import with_sync_errors
 
 WINDOWS = (120, 48, 18, 7, 3, 1)  # symbols
 MOST_GAIN_TERMS = 96
 
 
 def as_estimate(reference: Reference, layout: Layout) -> Estimate:
-    course = reference.course
-    if course.is_gain or len(course.values) == 1:
-        return Estimate(reference.response, gain=course.values if course.is_gain else None)
+    channel = reference.channel
+    if channel.is_gain or len(channel.values) == 1:
+        return Estimate(reference.response, gain=channel.values if channel.is_gain else None)
     rows = np.arange(layout.n_rows)
-    return Estimate(reference.response, Track(rows, np.c_[rows, rows + 1], as_received(course, layout)))
+    responses = with_sync_errors(channel.values, channel.sync_errors, layout)
+    return Estimate(reference.response, Track(rows, np.c_[rows, rows + 1], responses))
 
 
 def known_data(observation: Observation, sent: Complex, truth: Reference, taps: int) -> Estimate:
@@ -37,12 +40,12 @@ def known_data(observation: Observation, sent: Complex, truth: Reference, taps: 
         return denoise(observation.waveform, values, error_var, taps)
 
     def error(estimate: Estimate) -> float:
-        return over_burst(row_errors(estimate, truth.course, layout), scored_rows(layout))
+        return burst_mean(row_errors(align(estimate, truth.channel, layout), truth.channel), layout)
 
     best = Estimate(fit(slice(None)))
-    if truth.course.is_gain:
+    if truth.channel.is_gain:
         return Estimate(best.response, gain=_fit_gain(observation, sent))
-    for window in WINDOWS if len(truth.course.values) > 1 else ():
+    for window in WINDOWS if len(truth.channel.values) > 1 else ():
         hop = max(window // 6, 1)
         rows = np.arange(0, len(sent), hop)
         firsts = rows + (hop - window) // 2
@@ -59,7 +62,7 @@ def settled(estimate: Estimate, truth: Reference, layout: Layout, ambiguity: Amb
     """A blind estimate with its root of unity, or its complex scale, taken from the truth as the papers do."""
     if ambiguity == "pilots":
         return estimate
-    found, wanted = np.broadcast_arrays(per_symbol(estimate, truth.course, layout)[0], truth.course.values)
+    found, wanted = np.broadcast_arrays(align(estimate, truth.channel, layout).values, truth.channel.values)
     factor = np.vdot(found, wanted) / (np.vdot(found, found).real + 1e-300)
     if ambiguity == "true-root":
         factor = nearest_rotation(factor, max(CONSTELLATIONS[index].symmetry for index in layout.constellations))

@@ -30,7 +30,9 @@ from testbed.estimators.score import Reference
 from testbed.experiments.bounds import as_estimate
 from testbed.phy.layout import Layout
 from testbed.phy.modulation import fft_windows, to_samples
-from testbed.scoring.nmse import reference_of, scored_rows, without_offsets
+from testbed.scoring.reference import reference_of
+from testbed.scoring.rows import row_weights
+from testbed.scoring.sync_errors import without_sync_errors
 from testbed.scoring.truth import ideal_truth
 
 MOST_TERMS = 1024
@@ -67,9 +69,9 @@ class Genie:
     ) -> None:
         layout = observation.layout
         self._layout, self._truth = layout, truth
-        is_gain, seen = truth.course.is_gain, truth.course.values
-        paths_alone = ideal_truth(layout, TrueChannel(0, channel.n_samples, channel.taps), 0).course.values
-        shares = scored_rows(layout)[:, None]
+        is_gain, seen = truth.channel.is_gain, truth.channel.values
+        paths_alone = ideal_truth(layout, TrueChannel(0, channel.n_samples, channel.taps), 0).channel.values
+        shares = row_weights(layout)[:, None]
         if is_gain:
             size = layout.waveform.fft_size
             sent, shares = to_samples(layout.waveform, sent).reshape(-1, 1), np.repeat(shares, size, axis=0) / size
@@ -100,16 +102,16 @@ class Genie:
         matches = self._in_time.conj().T @ (self._cells(observation) * self._matched) @ self._in_frequency.conj()
         coefficients = np.zeros(self._is_term.shape, complex)
         coefficients[self._is_term] = self._posterior @ matches[self._is_term]
-        course = self._truth.course
+        channel = self._truth.channel
         values = self._in_time[: len(self._effects)] @ coefficients @ self._in_frequency.T * self._effects
-        found = course._replace(values=values.reshape(course.values.shape))
-        return as_estimate(reference_of(found, self._layout, None, "pattern", is_true=False), self._layout)
+        found = channel._replace(values=values.reshape(channel.values.shape))
+        return as_estimate(reference_of(found, self._layout, None, "pattern"), self._layout)
 
     def _cells(self, observation: Observation) -> Complex:
-        course = self._truth.course
-        if course.is_gain:
+        channel = self._truth.channel
+        if channel.is_gain:
             return fft_windows(self._layout, observation.samples).reshape(-1, 1)
-        return without_offsets(observation.grid, course, self._layout)
+        return without_sync_errors(observation.grid, channel.sync_errors, self._layout)
 
     def _gram(self, weights: Real) -> Complex:
         """(n_terms, n_terms) the sums over all cells of their `weights` times one term's conjugate times another."""

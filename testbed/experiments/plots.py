@@ -19,7 +19,7 @@ from testbed.experiments.results import Results, in_words
 from testbed.experiments.setups import OPTION_PREFIX
 from testbed.experiments.simulation import Simulator
 from testbed.scoring.intervals import Interval
-from testbed.scoring.nmse import per_symbol
+from testbed.scoring.nmse import align
 
 # Paul Tol's colours, which colour-blind readers can tell apart; the markers tell them apart in grey.
 COLOURS = ("#0077bb", "#ee7733", "#009988", "#cc3311", "#33bbee", "#aa4499", "#999933", "#332288", "#ee3377", "#663333")
@@ -208,7 +208,7 @@ class _Painter:
         if (trial := simulator.trial(0)) is None:
             return
         waveform, truth = trial.observation.waveform, trial.truth
-        in_time = truth.course.is_gain
+        in_time = truth.channel.is_gain
         xs = np.arange(waveform.fft_size) / waveform.bandwidth_hz * 1e3 if in_time else waveform.carriers
 
         def show(label: str, rows: Complex, **style: Any) -> None:
@@ -217,10 +217,10 @@ class _Painter:
             ys[1:][np.abs(np.diff(ys)) > 180] = np.nan  # no line across a wrap of the phase
             (self._drawn[label],) = self.axes.plot(xs, ys, **style)
 
-        show("true channel", truth.course.values, color="#b0b0b0", linewidth=3)
+        show("true channel", truth.channel.values, color="#b0b0b0", linewidth=3)
         for label, score in simulator.scores(trial):
             if label in point.setup.estimators and score.estimate:
-                rows, _ = per_symbol(score.estimate, truth.course, trial.observation.layout)
+                rows = align(score.estimate, truth.channel, trial.observation.layout).values
                 rows = np.broadcast_to(rows, (trial.observation.layout.n_rows, rows.shape[1]))
                 show(label, rows, color=self._style(label)["color"], linewidth=1)
         self.axes.set(

@@ -21,7 +21,8 @@ from testbed.link.rx_settings import RxSettings, open_input
 from testbed.link.tally import Tally
 from testbed.receiver.receiver import Receiver
 from testbed.receiver.results.burst import Burst
-from testbed.scoring.reference import fit_known_data
+from testbed.scoring.known_data import fit_known_data
+from testbed.scoring.reference import fitted_reference
 from testbed.scoring.scorer import BurstScorer
 
 
@@ -104,7 +105,8 @@ def add_burst(outcome: Outcome, setup: Setup, burst: Burst) -> None:
     if setup.bounds and sent:
 
         def bound(observation: Observation) -> Estimate:
-            return as_estimate(fit_known_data(observation, sent).reference, observation.layout)
+            fit, layout = fit_known_data(observation, sent.grid), observation.layout
+            return as_estimate(fitted_reference(fit, layout, sent.origin), layout)
 
         marks = marks_of(judge.score(bound(observation), bound), observation.layout)
         # Of foreign traffic it sees only the frames that came through.

@@ -27,9 +27,9 @@ from testbed.phy.pulse import shape
 from testbed.receiver.receiver import Receiver
 from testbed.receiver.results.sent import Sent
 from testbed.receiver.settings import ReceiverSettings
-from testbed.scoring.nmse import row_powers
+from testbed.scoring.rows import row_powers
 from testbed.scoring.scorer import BurstScorer
-from testbed.scoring.symbols import symbol_errors
+from testbed.scoring.symbols import score_symbols
 from testbed.scoring.truth import explains, ideal_truth, received_truth
 from testbed.transmitter.transmitter import GAP_SYMBOLS
 
@@ -57,7 +57,7 @@ def simulate(job: Job) -> Outcome:
         for label, score in simulator.scores(trial):
             trace = None
             if job.setup.trace and score.row_errors is not None:
-                ratios = score.row_errors / (row_powers(trial.truth.course.values) + 1e-300)
+                ratios = score.row_errors / (row_powers(trial.truth.channel.values) + 1e-300)
                 trace = np.broadcast_to(ratios, layout.n_rows)[~layout.is_training]
             outcome.add(label, marks_of(score, layout)._replace(snr_db=trial.snr_db), score, trace)
     return outcome
@@ -141,7 +141,7 @@ class Simulator:
         else:
             yield GENIE, judge.score(genie.estimate(observation), genie.estimate)
             yield CRAMER_RAO, Score(nmse_db=decibels(genie.least_error / trial.truth.power))
-        yield PERFECT, Score(perfect, **symbol_errors(observation, perfect, trial.sent)._asdict())
+        yield PERFECT, score_symbols(observation, perfect, trial.sent)
 
     def _estimate(self, chain: Chain, truth: Reference, perfect: Estimate, observation: Observation) -> Estimate:
         estimate = chain.run(observation, perfect if chain.is_given else None)

@@ -11,9 +11,10 @@ import numpy as np
 from testbed.common.arrays import Real
 from testbed.common.units import decibels
 
-TAIL = 0.025
-MOST_BOUNDED = 0.05  # share of a mean that may come from upper bounds, which then raise it by 0.2 dB at most
+TAIL = 0.025  # the chance to lie beyond each end of an interval
 NORMAL_LIMIT = 1.96  # standard deviations beyond which that tail lies
+MOST_BOUNDED = 0.05  # share of a mean that may come from upper bounds, which then raise it by 0.2 dB at most
+LARGEST_NMSE = 1e100  # that enters a sum, so that its square stays finite
 
 
 class Interval(NamedTuple):
@@ -53,7 +54,10 @@ def mean(values: Real) -> Interval:
 
 
 def mean_from_sums(total: float, squares: float, n: int) -> Interval:
-    """Student's interval, taken on the logarithm: errors in fading are skewed, and a limit below zero is no use."""
+    """Student's interval on the logarithm, mean · exp(±t · standard error / mean).
+
+    Errors in fading are skewed, and a limit below zero is of no use.
+    """
     if n < 2 or not total:
         return Interval(total / n, math.nan, math.nan, n) if n else NOT_MEASURED
     relative_error = math.sqrt(max(n * squares / total**2 - 1, 0) / (n - 1))
@@ -71,6 +75,7 @@ def unbiased_mean(total: float, squares: float, noise_var: float, n: int, bounde
         return NOT_MEASURED
     noise_margin = NORMAL_LIMIT * math.sqrt(noise_var)
     if total > noise_margin or not noise_var:
+        # A few bursts may agree by chance, so their scatter counts as no less than the noise predicts.
         found = mean_from_sums(total, max(squares, total**2 / n + noise_var * (n - 1) / n), n)
         high = found.value if n == 1 else found.high
         return Interval(high, -math.inf, high, n) if bounded > MOST_BOUNDED * total else found

@@ -1,10 +1,15 @@
-"""Least squares of a channel's course by polynomials in time, on each carrier by itself.
+"""Least squares of a channel by polynomials in time, on each subcarrier by itself.
 
-Nothing is smoothed across the carriers and nothing is assumed of the channel, so the fit is unbiased and its error
-is known. The polynomials are orthonormal under each carrier's own weights, the power of what was sent, and come from
-their three-term recurrence (Forsythe, J. SIAM 5(2), 1957). Each coefficient then holds the noise of one cell.
+    R[i, k] = Σ_p c[p, k] b[p, k, i]        with c minimising  Σ_i |grid[i, k] - R[i, k] sent[i, k]|²
 
-For fast flat fading the same fit runs along the samples of each symbol: read "symbol" for "carrier".
+The polynomials b of a subcarrier are orthonormal under the weights |sent[i, k]|². So each coefficient c is a plain
+projection, and its error has the variance of one cell's noise. Nothing is smoothed across the subcarriers and nothing
+is assumed of the channel, so R is unbiased and its error is known.
+
+The input is `products`, as in receiver/tracking/products.py: (3, n_carriers, n_times) float32, which holds the real
+and imaginary parts of grid · conj(sent), and |sent|². Its `unit` is the noise's standard deviation.
+
+For fast flat fading the same fit runs along the samples of each symbol: read "symbol" for "subcarrier".
 """
 
 import math
@@ -14,83 +19,47 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Real
 from testbed.common.jit import jitable, kernel, short_kernel
-from testbed.common.power import mean_power
-from testbed.receiver.tracking.products import products_of
+from testbed.common.power import abs2, mean_power
 
-FIRST_ORDERS = 3  # enough to show that a channel stands still
-EVIDENCE = 4.0  # standard deviations by which motion must stand above the noise
-MOST_LEVERAGE = 30.0  # of a polynomial, over that of the constant
-UNRESOLVED_CORRELATION = 0.2  # of neighbours in the residual, from which on it is motion as much as noise
-
-
-class Expansion(NamedTuple):
-    """The first orders of the fit."""
-
-    basis: Real  # (n_orders, n_carriers, n_times) float32
-    coefficients: Complex  # (n_orders, n_carriers)
-    leverage: Real  # (n_orders, n_carriers) each polynomial's mean square over the scored times
-    residual: Real  # (n_carriers,) the energy that is left
-    n_cells: Real  # (n_carriers,) in which something was sent
-    correlation: float  # of neighbours in the residual, beyond that of white noise
+SIGNIFICANT = 4.0  # standard deviations above the noise; chance seldom gets there, even in many tests on each burst
+FIRST_ORDERS = 3  # the fewest that can show a channel to be static: the constant, and two that hold only noise
+MOST_LEVERAGE = 30.0  # times that of the constant; a polynomial with more has too few cells to rest on
+UNRESOLVED_CORRELATION = 0.2  # in the residual; from here on, a fifth of it is channel and not noise
 
 
-class ChannelFit(NamedTuple):
-    basis: Real  # these three as in Expansion
-    coefficients: Complex
-    leverage: Real
-    noise_var: Real  # (n_carriers,) of one cell
-    moves: bool  # an order beyond the first stands above the noise
-    is_resolved: bool  # the channel moves no faster than the polynomials can
-
-    def course(self, coefficients: Complex | None = None) -> Complex:
-        """(n_times, n_carriers) complex64: the fit, or the sum of its first polynomials with these `coefficients`."""
-        return synthesise(self.basis, self.coefficients if coefficients is None else coefficients)
-
-
-def fit_channel(received: Complex, sent: Complex, times: Real, scored: Real, noise_var: float) -> ChannelFit:
-    """`fit_products` for `received` and `sent`, both (n_times, n_carriers)."""
-    received, sent = np.ascontiguousarray(received, np.complex64), np.ascontiguousarray(sent, np.complex64)
-    unit = unit_for(received, noise_var)
-    fit = fit_products(products_of(received, sent, np.arange(sent.shape[1]), unit), times, scored)
-    rescale(fit, unit)
-    return fit
-
-
-@kernel
-def unit_for(received: Complex, noise_var: float) -> float:
-    """The noise's standard deviation. Far below the rounding of the cells, it would take float32 out of its range."""
-    return math.sqrt(max(noise_var, 1e-15 * mean_power(received.ravel(), 0j)))
+class Polynomials(NamedTuple):
+    basis: Real  # (n_orders, n_carriers, n_times) float32: b
+    coefficients: Complex  # (n_orders, n_carriers) c
+    leverage: Real  # (n_orders, n_carriers) the mean of b² over the scored times
+    noise_var: Real  # (n_carriers,) of one cell, from the residual
+    is_time_varying: bool  # an order beyond the constant is significant
+    is_resolved: bool  # the channel varies no faster than the polynomials can
 
 
 @jitable
-def fit_products(products: Real, times: Real, scored: Real) -> ChannelFit:
-    """Fit to one order more than stands above the noise. `scored` (n_times,) sums to 1.
+def fit_polynomials(products: Real, times: Real, scored: Real) -> Polynomials:
+    """Try ever more orders, and keep one more than are significant. The weights `scored` (n_times,) sum to 1.
 
-    The extra order holds the motion that is too slow to detect, which would otherwise flatter the best estimators.
-    The products' unit is the noise that is expected. That serves only where the burst is too short to show its own.
+    The extra order holds the variation that is too slow to detect, which would otherwise flatter the best estimators.
     """
-    most, noise_var = most_orders(len(times)), np.empty(products.shape[1])
-    n_tried = min(FIRST_ORDERS, most)
+    _, n_carriers, n_times = products.shape
+    n_tried = min(FIRST_ORDERS, most_orders(n_times))
     while True:
-        found = expand(products, times, scored, n_tried)
-        n_seen = _count_orders(found.coefficients, found.residual, found.n_cells, noise_var)
-        is_white = found.correlation < EVIDENCE / math.sqrt(2 * len(noise_var) * len(times))
-        if n_tried == most or (is_white and n_seen + 1 < n_tried):
+        basis, leverage = orthonormal_basis(products[2], times, scored, n_tried)
+        coefficients, residual = project(products, basis)
+        energies, n_cells = _residual_energies(residual, products[2])
+        n_significant = _significant_orders(coefficients, energies, n_cells)
+        # Fitting n_tried orders to white noise leaves its neighbours correlated by -n_tried / n_times.
+        correlation = _neighbour_correlation(residual) + n_tried / n_times
+        is_white = correlation < SIGNIFICANT / math.sqrt(2 * n_carriers * n_times)
+        if n_tried == most_orders(n_times) or (is_white and n_significant + 1 < n_tried):
             break
-        n_tried = min(3 * n_tried, most)
-    kept, is_resolved = min(n_seen + 1, n_tried), is_white or found.correlation < UNRESOLVED_CORRELATION
-    return ChannelFit(
-        found.basis[:kept], found.coefficients[:kept], found.leverage[:kept], noise_var, n_seen > 1, is_resolved
+        n_tried = min(3 * n_tried, most_orders(n_times))
+    n_kept, is_resolved = min(n_significant + 1, n_tried), is_white or correlation < UNRESOLVED_CORRELATION
+    noise_var = _noise_var(coefficients, n_kept, energies, n_cells)
+    return Polynomials(
+        basis[:n_kept], coefficients[:n_kept], leverage[:n_kept], noise_var, n_significant > 1, is_resolved
     )
-
-
-@kernel
-def rescale(fit: ChannelFit, unit: float) -> None:
-    """From the products' unit to the level of the source."""
-    for carrier in range(len(fit.noise_var)):
-        fit.noise_var[carrier] *= unit * unit
-        for order in range(len(fit.coefficients)):
-            fit.coefficients[order, carrier] *= unit
 
 
 @jitable
@@ -99,116 +68,161 @@ def most_orders(n_times: int) -> int:
     return max(min(n_times // 2, int(3 * math.sqrt(n_times))), 1)
 
 
-@jitable
-def expand(products: Real, times: Real, scored: Real, n_orders: int) -> Expansion:
-    """The fit with so many orders."""
-    _, n_carriers, n_times = products.shape
-    basis = np.empty((n_orders, n_carriers, n_times), np.float32)
-    coefficients, leverage = np.empty((n_orders, n_carriers), np.complex128), np.empty((n_orders, n_carriers))
-    residual, n_cells = np.empty(n_carriers), np.empty(n_carriers)
-    correlation = _expand(products, times, scored, basis, coefficients, leverage, residual, n_cells)
-    # What the fit takes out of white noise leaves its neighbours slightly opposed.
-    return Expansion(basis, coefficients, leverage, residual, n_cells, correlation + n_orders / n_times)
+@kernel
+def orthonormal_basis(weights: Real, times: Real, scored: Real, n_orders: int) -> tuple[Real, Real]:
+    """The basis and its leverage, for `weights` (n_carriers, n_times), by Forsythe's recurrence (J. SIAM 5(2), 1957).
+
+    With x the time, scaled to ±1, and all sums weighted:
+
+        u[0] = 1,   b[p] = u[p] / ‖u[p]‖,   u[p + 1] = (x - Σ x b[p]²) b[p] - ‖u[p]‖ b[p - 1]
+    """
+    (n_carriers, n_times), zero = weights.shape, np.float32(0)
+    basis, leverage = np.empty((n_orders, n_carriers, n_times), np.float32), np.empty((n_orders, n_carriers))
+    x, share, u = np.empty(n_times, np.float32), np.empty(n_times, np.float32), np.empty(n_times, np.float32)
+    half_length = max(times[n_times - 1], -times[0], 1.0)
+    for i in range(n_times):
+        x[i], share[i] = times[i] / half_length, scored[i]
+    for k in range(n_carriers):
+        for i in range(n_times):
+            u[i] = 1
+        for p in range(n_orders):
+            energy = moment = mean_square = zero
+            for i in range(n_times):
+                energy += weights[k, i] * u[i] * u[i]
+                moment += weights[k, i] * u[i] * u[i] * x[i]
+                mean_square += share[i] * u[i] * u[i]
+            # A subcarrier that is empty for most of the burst gets zero for this order and all higher ones.
+            is_usable = energy > 1e-9 and (p == 0 or mean_square < MOST_LEVERAGE * leverage[0, k] * energy)
+            scale = np.float32(1 / math.sqrt(energy) if is_usable else 0.0)
+            leverage[p, k], centre, norm = mean_square * scale * scale, moment * scale * scale, energy * scale
+            for i in range(n_times):
+                basis[p, k, i] = u[i] * scale
+                u[i] = (x[i] - centre) * basis[p, k, i] - (norm * basis[p - 1, k, i] if p else zero)
+    return basis, leverage
 
 
 @kernel
-def _count_orders(coefficients: Complex, residual: Real, n_cells: Real, noise_var: Real) -> int:
-    """How many orders it takes to reach the last that is more than noise. Fills in what a fit of one more leaves."""
+def project(products: Real, basis: Real) -> tuple[Complex, Real]:
+    """c, and the real and imaginary parts (2, n_carriers, n_times) of the residual (grid - R sent) · conj(sent).
+
+    Each order is taken out before the next is measured (modified Gram-Schmidt), so rounding does not build up.
+    """
+    n_orders, n_carriers, n_times = basis.shape
+    coefficients = np.empty((n_orders, n_carriers), np.complex128)
+    residual = np.empty((2, n_carriers, n_times), np.float32)
+    for k in range(n_carriers):
+        for i in range(n_times):
+            residual[0, k, i], residual[1, k, i] = products[0, k, i], products[1, k, i]
+        for p in range(n_orders):
+            real = imag = np.float32(0)
+            for i in range(n_times):
+                real += residual[0, k, i] * basis[p, k, i]
+                imag += residual[1, k, i] * basis[p, k, i]
+            for i in range(n_times):
+                weighted = products[2, k, i] * basis[p, k, i]
+                residual[0, k, i] -= real * weighted
+                residual[1, k, i] -= imag * weighted
+            coefficients[p, k] = complex(real, imag)
+    return coefficients, residual
+
+
+@kernel
+def _residual_energies(residual: Real, weights: Real) -> tuple[Real, Real]:
+    """On each subcarrier, Σ |grid - R sent|² and the number of cells in which something was sent."""
+    energies, n_cells = np.empty(len(weights)), np.empty(len(weights))
+    for k in range(len(weights)):
+        energy = count = np.float32(0)
+        for i in range(weights.shape[1]):
+            real, imag = residual[0, k, i], residual[1, k, i]
+            energy += (real * real + imag * imag) / (weights[k, i] + np.float32(1e-12))
+            count += np.float32(weights[k, i] > np.float32(1e-9))
+        energies[k], n_cells[k] = energy, count
+    return energies, n_cells
+
+
+@kernel
+def _neighbour_correlation(residual: Real) -> float:
+    """Between one time and the next. Noise has none, and a channel that the fit has not followed has much."""
+    lagged, total = 0.0, 1e-300
+    for series in residual.reshape(-1, residual.shape[2]):
+        product, power = np.float32(0), series[0] * series[0]
+        for i in range(len(series) - 1):
+            product += series[i] * series[i + 1]
+            power += series[i + 1] * series[i + 1]
+        lagged, total = lagged + float(product), total + float(power)
+    return lagged / total
+
+
+@kernel
+def _significant_orders(coefficients: Complex, energies: Real, n_cells: Real) -> int:
+    """How many orders it takes to reach the last one that is more than noise.
+
+    If order p holds only noise of variances σ²[k], then Σ_k |c[p, k]|² has the mean Σ σ² and the variance Σ σ⁴.
+    """
     n_orders, n_carriers = coefficients.shape
-    total = squares = 0.0
-    for carrier in range(n_carriers):
-        variance = residual[carrier] / max(n_cells[carrier] - n_orders, 1.0)
-        total, squares = total + variance, squares + variance * variance
-    n_seen = 1
-    for order in range(1, n_orders):
+    mean = variance = 0.0
+    for k in range(n_carriers):
+        noise_var = energies[k] / max(n_cells[k] - n_orders, 1.0)
+        mean, variance = mean + noise_var, variance + noise_var * noise_var
+    n_significant = 1
+    for p in range(1, n_orders):
         energy = 0.0
-        for carrier in range(n_carriers):
-            energy += coefficients[order, carrier].real ** 2 + coefficients[order, carrier].imag ** 2
-        if energy > total + EVIDENCE * math.sqrt(squares):
-            n_seen = order + 1
-    kept = min(n_seen + 1, n_orders)
-    for carrier in range(n_carriers):
-        energy = residual[carrier]
-        for order in range(kept, n_orders):
-            energy += coefficients[order, carrier].real ** 2 + coefficients[order, carrier].imag ** 2
-        noise_var[carrier] = energy / (n_cells[carrier] - kept) if n_cells[carrier] > kept else 1.0
-    return n_seen
+        for k in range(n_carriers):
+            energy += abs2(coefficients[p, k])
+        if energy > mean + SIGNIFICANT * math.sqrt(variance):
+            n_significant = p + 1
+    return n_significant
 
 
 @kernel
-def _expand(
-    products: Real,
-    times: Real,
-    scored: Real,
-    basis: Real,
-    coefficients: Complex,
-    leverage: Real,
-    residual: Real,
-    n_cells: Real,
-) -> float:
-    """Fill in the last five, and return the correlation of neighbours in the residual."""
-    n_times, zero, work = len(times), np.float32(0), np.empty((6, len(times)), np.float32)
-    x, shares, real, imag, none, unscaled = work[0], work[1], work[2], work[3], work[4], work[5]
-    reach = max(times[n_times - 1], -times[0], 1.0)
-    for n in range(n_times):
-        x[n], shares[n], none[n] = times[n] / reach, scored[n], zero
-    together, alone = 0.0, 1e-300
-    for carrier in range(len(residual)):
-        for n in range(n_times):
-            real[n], imag[n] = products[0, carrier, n], products[1, carrier, n]
-        weights, last, before, centre, size = products[2, carrier], none, none, zero, zero
-        for order in range(len(basis)):
-            values, first = basis[order, carrier], np.float32(order == 0)
-            energy = moment = square = sum_real = sum_imag = zero
-            for n in range(n_times):
-                unscaled[n] = at = first + (x[n] - centre) * last[n] - size * before[n]
-                energy += weights[n] * at * at
-                moment += weights[n] * at * at * x[n]
-                square += shares[n] * at * at
-                sum_real += real[n] * at
-                sum_imag += imag[n] * at
-            # A carrier that is empty for most of the burst has too few cells for this order, or too close together.
-            is_known = energy > 1e-9 and (order == 0 or square < MOST_LEVERAGE * leverage[0, carrier] * energy)
-            norm = np.float32(1 / math.sqrt(energy) if is_known else 0.0)
-            sum_real, sum_imag = sum_real * norm, sum_imag * norm
-            for n in range(n_times):
-                values[n] = at = unscaled[n] * norm
-                real[n] -= weights[n] * at * sum_real
-                imag[n] -= weights[n] * at * sum_imag
-            coefficients[order, carrier], leverage[order, carrier] = complex(sum_real, sum_imag), square * norm * norm
-            last, before, centre, size = values, last, moment * norm * norm, energy * norm
-        energy = count = square = product = zero
-        for n in range(n_times):
-            power = real[n] * real[n] + imag[n] * imag[n]
-            energy += power / (weights[n] + np.float32(1e-12))
-            count += np.float32(weights[n] > np.float32(1e-9))
-            square += power
-        for n in range(n_times - 1):
-            product += real[n] * real[n + 1] + imag[n] * imag[n + 1]
-        residual[carrier], n_cells[carrier] = energy, count
-        together, alone = together + float(product), alone + float(square)
-    return together / alone
+def _noise_var(coefficients: Complex, n_kept: int, energies: Real, n_cells: Real) -> Real:
+    """The energy that the kept orders leave, per degree of freedom. Where they leave none, it is the products' unit."""
+    noise_var = np.empty(len(energies))
+    for k, energy in enumerate(energies):
+        for p in range(n_kept, len(coefficients)):
+            energy += abs2(coefficients[p, k])
+        noise_var[k] = energy / (n_cells[k] - n_kept) if n_cells[k] > n_kept else 1.0
+    return noise_var
 
 
 @kernel
-def evaluate(basis: Real, coefficients: Complex, carrier: int, values: Real) -> None:
-    """Fill in `values` (2, n_times) float32 with the real and imaginary parts of one carrier's polynomial."""
-    for n in range(values.shape[1]):
-        values[0, n] = values[1, n] = 0
-    for order in range(len(coefficients)):
-        weight = np.complex64(coefficients[order, carrier])
-        for n in range(values.shape[1]):
-            values[0, n] += weight.real * basis[order, carrier, n]
-            values[1, n] += weight.imag * basis[order, carrier, n]
+def unit_for(received: Complex, noise_var: float) -> float:
+    """The noise's standard deviation, but not so far below the signal that the products overflow."""
+    return math.sqrt(max(noise_var, 1e-15 * mean_power(received.ravel(), 0j)))
+
+
+@kernel
+def rescale(fit: Polynomials, unit: float) -> None:
+    """Bring the fit, in place, from the products' unit back to the level of the grid."""
+    for k in range(len(fit.noise_var)):
+        fit.noise_var[k] *= unit * unit
+        for p in range(len(fit.coefficients)):
+            fit.coefficients[p, k] *= unit
+
+
+@kernel
+def evaluate(basis: Real, coefficients: Complex) -> Real:
+    """(2, n_carriers, n_times) float32: the real and imaginary parts of Σ_p c b, over as many orders as c has."""
+    _, n_carriers, n_times = basis.shape
+    parts = np.empty((2, n_carriers, n_times), np.float32)
+    for k in range(n_carriers):
+        for i in range(n_times):
+            parts[0, k, i] = parts[1, k, i] = 0
+        for p in range(len(coefficients)):
+            coefficient = np.complex64(coefficients[p, k])
+            for i in range(n_times):
+                parts[0, k, i] += coefficient.real * basis[p, k, i]
+                parts[1, k, i] += coefficient.imag * basis[p, k, i]
+    return parts
 
 
 @short_kernel
-def synthesise(basis: Real, coefficients: Complex) -> Complex:
-    """(n_times, n_carriers) the polynomials of all carriers."""
-    _, n_carriers, n_times = basis.shape
-    course, values = np.empty((n_times, n_carriers), np.complex64), np.empty((2, n_times), np.float32)
-    for carrier in range(n_carriers):
-        evaluate(basis, coefficients, carrier, values)
-        for n in range(n_times):
-            course[n, carrier] = complex(values[0, n], values[1, n])
-    return course
+def evaluate_grid(basis: Real, coefficients: Complex) -> Complex:
+    """`evaluate` as a grid, (n_times, n_carriers) complex64."""
+    parts = evaluate(basis, coefficients)
+    _, n_carriers, n_times = parts.shape
+    grid = np.empty((n_times, n_carriers), np.complex64)
+    for i in range(n_times):
+        for k in range(n_carriers):
+            grid[i, k] = complex(parts[0, k, i], parts[1, k, i])
+    return grid

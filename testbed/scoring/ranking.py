@@ -11,8 +11,8 @@ from testbed.scoring.intervals import student
 
 WORST_NMSE = 1.0  # that of no estimate at all. A declined burst counts as this, and no estimate counts as more.
 LEAST_BURSTS = 6  # with fewer, even the same winner every time may be chance
-CAPS = np.logspace(0, -10, 21)
-BATCH_BURSTS = 256
+CAPS = np.logspace(0, -10, 21)  # every 5 dB from WORST_NMSE down
+BATCH_BURSTS = 256  # summed at once, which is far faster than one by one
 
 
 class Ranking:
@@ -43,9 +43,12 @@ class Ranking:
         """
         self._sum_up()
         ranks = {name: 1 + sum(self._is_worse(name, other) for other in names) for name in names}
-        return {name: max(ranks[each] for each in names if each == name or self._trails(name, each)) for name in names}
+        return {
+            name: max(ranks[each] for each in names if each == name or self._has_higher_mean(name, each))
+            for name in names
+        }
 
-    def _trails(self, name: str, other: str) -> bool:
+    def _has_higher_mean(self, name: str, other: str) -> bool:
         sums = self._sums.get((name, other))
         return sums is not None and bool(sums[1, 0] > 0)
 
@@ -59,6 +62,7 @@ class Ranking:
                 self._sums[worse, better] = self._sums.get((worse, better), 0.0) + sums
 
     def _is_worse(self, name: str, other: str) -> bool:
+        """Student's paired test, at each cap."""
         sums = self._sums.get((name, other))
         if sums is None or (n := int(sums[0, 0])) < LEAST_BURSTS:
             return False

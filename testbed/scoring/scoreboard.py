@@ -13,12 +13,12 @@ from testbed.estimators.score import Score
 from testbed.phy.constellations import CONSTELLATIONS
 from testbed.phy.layout import Layout
 from testbed.receiver.results.burst import Burst
-from testbed.scoring.intervals import unbiased_mean
+from testbed.scoring.intervals import LARGEST_NMSE, unbiased_mean
 from testbed.scoring.median import Median
 from testbed.scoring.ranking import WORST_NMSE, Ranking
 
 FAILED_DB = -10.0  # an NMSE above this is a failure
-MAX_REASONS = 20
+MAX_REASONS = 20  # that are counted apart; a plug-in may give a new one for every burst
 ALL = "all"  # in place of a modulation
 
 
@@ -85,6 +85,8 @@ def _name_of(index: int) -> str:
 
 
 class _Table:
+    """All estimators, on the bursts of one modulation or of all."""
+
     def __init__(self) -> None:
         self._totals: defaultdict[str, _Totals] = defaultdict(_Totals)
         self._ranking = Ranking()
@@ -106,10 +108,12 @@ class _Table:
 
 
 class _Totals:
+    """The running sums of one estimator."""
+
     def __init__(self) -> None:
         self.n_attempted = self.n_scored = self.n_true = self.n_failed = 0
         self.n_frames = self.frame_errors = self.n_bits = self.bit_errors = 0
-        self.total = self.squares = self.noise_var = self.bounded = 0.0  # sums over the unbiased NMSEs
+        self.total = self.squares = self.noise_var = self.bounded = 0.0  # the sums that `unbiased_mean` takes
         self.nmse_db, self.evm_db, self.seconds_db = Median(0.01), Median(0.01), Median(0.01)
         self.declined, self.warned = _Reasons(), _Reasons()
 
@@ -129,7 +133,7 @@ class _Totals:
             self.n_bits += n_bits
             self.bit_errors += round(score.ber * n_bits)
         if score.unbiased_nmse is not None and score.nmse_db is not None:
-            nmse = min(score.unbiased_nmse, 1e100)  # its square must stay finite
+            nmse = min(score.unbiased_nmse, LARGEST_NMSE)
             self.n_scored += 1
             self.n_true += is_true
             self.n_failed += score.nmse_db > FAILED_DB

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from testbed.common.arrays import Ints
+from testbed.common.arrays import Ints, Real
 from testbed.common.units import decibels
 from testbed.estimators.chain import Chain, parse_estimator
 from testbed.estimators.model import Declined, Estimate, Observation
@@ -14,15 +14,13 @@ from testbed.estimators.needs import TRAINING
 from testbed.estimators.score import Reference, Score
 from testbed.receiver.results.burst import Burst
 from testbed.receiver.results.sent import Sent
-from testbed.scoring.nmse import decibels_each, over_burst, row_errors, row_powers, scored_rows
-from testbed.scoring.span import span_warning
-from testbed.scoring.symbols import symbol_errors
+from testbed.scoring.caveats import fit_warning, taps_warning
+from testbed.scoring.nmse import align, row_errors
+from testbed.scoring.reference import fitted_reference
+from testbed.scoring.rows import burst_mean, decibels_each, row_powers
+from testbed.scoring.symbols import score_symbols
 from testbed.scoring.truth import explains, received_truth
-from testbed.scoring.unbiased import Unbiased, UnbiasedScorer
-
-Estimator = Callable[[Observation], Estimate]
-
-UNSTEADY_NOISE = "an interferer is not the steady noise that the score assumes, so the NMSE may be off by several dB"
+from testbed.scoring.unbiased import Estimator, UnbiasedScorer
 
 
 class Scorer:
@@ -31,6 +29,9 @@ class Scorer:
     def __init__(self, estimators: Iterable[str] = ()) -> None:
         self.chains = {text: parse_estimator(text) for text in estimators}
         self.is_thread_safe = all(chain.is_built_in for chain in self.chains.values())  # a plug-in need not be
+        # A thread's own time leaves out its waits for the others. A plug-in may hand its work to other processors.
+        self._clock = time.thread_time if self.is_thread_safe else time.perf_counter
+        self._has_blind = any(chain.is_blind for chain in self.chains.values())
 
     def scored(self, burst: Burst) -> Burst:
         """A copy of the burst with its reference and its scores."""
@@ -39,14 +40,10 @@ class Scorer:
         if burst.is_named_only:
             scores = {text: _from_training(burst.observation, chain) for text, chain in self.chains.items()}
             return replace(burst, scores=scores)
-        if burst.observation.for_blind and any(chain.is_blind for chain in self.chains.values()):
-            burst.observation.without_training()  # the blind cleaning is done once, and is no estimator's time
-        # A thread's own time leaves out its waits for the others. A plug-in may hand its work to other processors.
-        scorer, clock = BurstScorer.of(burst), time.thread_time if self.is_thread_safe else time.perf_counter
-        scores = {text: scorer.run(chain.run, clock, chain.taps) for text, chain in self.chains.items()}
-        if burst.findings.interferer == "narrowband" and scorer.reference and not scorer.reference.is_true:
-            for score in scores.values():
-                score.warning = score.warning or UNSTEADY_NOISE
+        if self._has_blind and burst.observation.for_blind:
+            burst.observation.without_training()  # the receiver cleans it for them once, which is no estimator's time
+        scorer = BurstScorer.of(burst)
+        scores = {text: scorer.run(chain.run, self._clock, chain.taps) for text, chain in self.chains.items()}
         return replace(burst, reference=scorer.reference, scores=scores)
 
 
@@ -56,12 +53,13 @@ class BurstScorer:
     def __init__(
         self, observation: Observation, sent: Sent | None, truth: Reference | None = None, start: int = 0
     ) -> None:
-        """Without the `truth` it fits the channel to what was `sent`. The burst's `start` seeds the perturbation."""
-        self._observation, self._sent, self._shares = observation, sent, scored_rows(observation.layout)
+        """Without the `truth` it fits the channel to what was `sent`. The burst's `start` seeds the unbiased score."""
+        self._observation, self._sent = observation, sent
+        self._warning: str | None = None
         self.reference, self._unbiased = truth, None
         if sent and not truth:
             self._unbiased = UnbiasedScorer(observation, sent, start)
-            self.reference = self._unbiased.known.reference
+            self.reference = fitted_reference(self._unbiased.fit, observation.layout, sent.origin)
 
     @classmethod
     def of(cls, burst: Burst) -> "BurstScorer":
@@ -71,10 +69,13 @@ class BurstScorer:
         if sent and burst.true_channel:
             truth = received_truth(burst, sent, burst.true_channel)
             truth = truth if explains(truth, observation, sent) else None
-        return cls(observation, sent, truth, max(burst.start, 0))
+        scorer = cls(observation, sent, truth, max(burst.start, 0))
+        if sent and not truth:
+            scorer._warning = fit_warning(burst)
+        return scorer
 
     def run(self, estimator: Estimator, clock: Callable[[], float] = time.perf_counter, taps: int = 0) -> Score:
-        """`taps` are those that the estimator was told to fit, if any."""
+        """Time the estimator and score its estimate. `taps` are those that it was told to fit, if any."""
         began = clock()
         try:
             estimate = estimator(self._observation)
@@ -87,28 +88,40 @@ class BurstScorer:
     ) -> Score:
         """Without the truth, the unbiased NMSE needs the `estimator` that gave the estimate."""
         layout, reference = self._observation.layout, self.reference
-        score = Score(estimate, seconds=seconds, **symbol_errors(self._observation, estimate, self._sent)._asdict())
-        score.warning = estimate.warning
+        score = score_symbols(self._observation, estimate, self._sent)
+        score.seconds, score.warning = seconds, estimate.warning or self._warning
         if reference is None:
             return score
-        # The reference shares its own error with an estimate that uses the same data, and so lies too near to it.
-        floor = reference.error_var or 0.0
-        errors = row_errors(estimate, reference.course, layout)
-        distance = over_burst(errors, self._shares)
-        nmse = (distance + floor) / reference.power
-        score.warning = span_warning(layout.waveform, reference, taps, nmse) or score.warning
-        unbiased = Unbiased(nmse, 0.0)
-        if self._unbiased and estimator:
-            unbiased = self._unbiased.score(estimate, estimator)
-        score.nmse_db, score.floor_db = decibels(unbiased.nmse if unbiased.is_bound else nmse), reference.floor_db
+
+        # The NMSE of this burst. The reference's own error is added, since a good estimate shares it and so hides it.
+        errors = row_errors(align(estimate, reference.channel, layout), reference.channel)
+        distance, floor = burst_mean(errors, layout), reference.error_var or 0.0
+        score.unbiased_nmse = nmse = (distance + floor) / reference.power
+        score.nmse_db, score.floor_db = decibels(nmse), reference.floor_db
         score.at_floor = reference.error_var is not None and distance <= floor
-        score.unbiased_nmse, score.deviation, score.is_bound = unbiased
         score.row_errors = errors + floor
-        if (rows := update_rows(estimate)) is not None:
-            powers = np.broadcast_to(row_powers(reference.course.values), layout.n_rows)
-            ratios = np.add.reduceat(np.broadcast_to(score.row_errors, layout.n_rows), rows)
-            score.trace_nmse_db = decibels_each(ratios / (np.add.reduceat(powers, rows) + 1e-300))
+        score.trace_nmse_db = _trace_nmse_db(estimate, score.row_errors, reference, layout.n_rows)
+        score.warning = taps_warning(layout.waveform, reference, taps, nmse) or score.warning
+
+        # The NMSE for the mean of a run. Against the truth, the one above is unbiased already.
+        if self._unbiased and estimator:
+            error = self._unbiased.error(estimate, estimator)
+            score.unbiased_nmse, score.deviation = error.mse / reference.power, error.std / reference.power
+            if error.is_bound:
+                score.nmse_db, score.is_bound = decibels(score.unbiased_nmse), True
         return score
+
+
+def _trace_nmse_db(estimate: Estimate, errors: Real, reference: Reference, n_rows: int) -> Real | None:
+    """(n_updates,) the NMSE of each update of a time-varying estimate, over the rows that it equalises."""
+    if estimate.gain is not None:
+        first_rows: Ints = np.arange(n_rows)
+    elif estimate.track:
+        first_rows = np.r_[0, estimate.track.rows[1:]].astype(int)
+    else:
+        return None
+    errors, powers = np.broadcast_to(errors, n_rows), np.broadcast_to(row_powers(reference.channel.values), n_rows)
+    return decibels_each(np.add.reduceat(errors, first_rows) / (np.add.reduceat(powers, first_rows) + 1e-300))
 
 
 def _from_training(observation: Observation, chain: Chain) -> Score:
@@ -121,10 +134,3 @@ def _from_training(observation: Observation, chain: Chain) -> Score:
         return Score(chain.run(observation))
     except Declined as reason:
         return Score(reason=str(reason))
-
-
-def update_rows(estimate: Estimate) -> Ints | None:
-    """(n_updates,) the first row that each update of a moving estimate serves."""
-    if estimate.gain is not None:
-        return np.arange(len(estimate.gain))
-    return np.r_[0, estimate.track.rows[1:]].astype(int) if estimate.track else None

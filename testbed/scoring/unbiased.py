@@ -1,17 +1,22 @@
-"""An unbiased estimate of an estimator's error, for which nobody need know the channel. docs/scores.md derives it.
+"""An unbiased estimate of an estimator's error, for which nobody need know the channel.
 
-It is Stein's unbiased risk estimate (Annals of Statistics 9(6), 1981), with the divergence found by running the
-estimator once more on a perturbed burst (Ramani, Blu and Unser, IEEE Trans. Image Processing 17(9), 2008). With the
-estimate A, the fit R to the known data, the perturbation δ and the second estimate B, the squared error is
+The known-data fit is R = H + e, where e has zero mean and the variance V. So for any estimate A,
 
-    |A - R|² - (the variance of R) + (2 / ε) Re⟨B - A, δ⟩.
+    E |A - H|² = E |A - R|² - V + 2 E Re⟨A, e⟩.
 
-The second estimate serves this alone, and is never shown or used.
+The last term is the noise that the estimate shares with the fit. By Stein's lemma (Annals of Statistics 9(6), 1981) it
+shows in how far the estimate follows a small change of the burst. So the estimator runs once more, as if the channel
+were off by ε δ, where δ is a random draw with the variance of e. If it then gives B,
+
+    E Re⟨A, e⟩ ≈ Re⟨(B - A) / ε, δ⟩
+
+(Ramani, Blu and Unser, IEEE Trans. Image Processing 17(9), 2008). B serves this alone, and is never shown or used.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,94 +26,98 @@ from testbed.common.jit import short_kernel
 from testbed.estimators.model import Declined, Estimate, Observation
 from testbed.phy.modulation import to_carriers, to_samples
 from testbed.receiver.results.sent import Sent
-from testbed.scoring.nmse import as_received, over_burst, per_symbol, row_distances, row_products, scored_rows
-from testbed.scoring.reference import KnownData, fit_known_data
+from testbed.scoring.known_data import fit_known_data
+from testbed.scoring.nmse import align, row_errors
+from testbed.scoring.polynomials import evaluate_grid
+from testbed.scoring.rows import burst_mean, row_distances
+from testbed.scoring.sync_errors import with_sync_errors
 
-# ε. At 1, `em` takes the perturbation for more paths; far below 0.1, a slicer's jumps make the score noisy.
-EPSILON = 0.25
+EPSILON = 0.25  # at 1, `em` takes the perturbation for more paths; far below 0.1, a slicer's jumps make the score noisy
 FAR_ABOVE = 40.0  # times the noise that an estimate can share with the fit; from here on that is under 0.1 dB
 
+Estimator = Callable[[Observation], Estimate]
 
-class Unbiased(NamedTuple):
-    nmse: float  # a power ratio, which may be negative
-    deviation: float  # the standard deviation that the burst's noise gives it
+
+class UnbiasedError(NamedTuple):
+    mse: float  # of the estimate against H; it may be negative
+    std: float  # that the burst's noise gives it
     is_bound: bool = False  # it is an upper bound instead
 
 
 class UnbiasedScorer:
-    """Scores estimates of one burst. They all get the same perturbation, so that their differences are steady."""
+    """Scores estimates of one burst. They all get the same δ, so that their differences are steady."""
 
     def __init__(self, observation: Observation, sent: Sent, start: int) -> None:
-        """The burst's `start` seeds the perturbation."""
-        self.known, self._seed = fit_known_data(observation, sent), (start, sent.number or 0)
-        self._shares = scored_rows(observation.layout)
-        self._perturbed: tuple[Observation, Complex] | None = None
+        """The burst's `start` seeds δ."""
+        self.fit = fit_known_data(observation, sent.grid)
+        self._observation, self._sent, self._seed = observation, sent.grid, (start, sent.number or 0)
 
-    def score(self, estimate: Estimate, rerun: Callable[[Observation], Estimate]) -> Unbiased:
-        """`rerun` is the estimator that gave `estimate`."""
-        known, layout = self.known, self.known.observation.layout
-        values, omitted = per_symbol(estimate, known.course, layout)
-        distance = over_burst(row_distances(values, known.course.values) + omitted, self._shares)
-        power = known.reference.power
-        if not known.fit.is_resolved:
-            return Unbiased(upper_bound(distance, known) / power, 0.0, is_bound=True)
-        # An estimate shares between none and all of the fit's noise; one that stands still, only the first order's.
-        most_shared = known.still_error_var if len(values) == 1 else known.error_var
+    def error(self, estimate: Estimate, estimator: Estimator) -> UnbiasedError:
+        """`estimator` is the one that gave `estimate`."""
+        fit, layout = self.fit, self._observation.layout
+        aligned = align(estimate, fit.channel, layout)
+        distance = burst_mean(row_errors(aligned, fit.channel), layout)
+        if not fit.polynomials.is_resolved:
+            return UnbiasedError(self._upper_bound(distance), 0.0, is_bound=True)
+        # An estimate shares between none and all of the fit's noise; a static one, only that of the constant.
+        most_shared = fit.static_error_var if len(aligned.values) == 1 else fit.error_var
         shared = most_shared / 2
         if distance < FAR_ABOVE * most_shared:
             try:
-                shared = over_burst(row_products(*self.reaction(values, rerun)), self._shares)
+                change = self.change(aligned.values, estimator)
             except Declined:
                 shared = most_shared  # which does not flatter it
-        # The perturbation brings as much noise again as the distance has.
-        return Unbiased((distance - known.error_var + 2 * shared) / power, math.sqrt(2) * known.deviation / power)
+            else:  # Re⟨a, b⟩ = (|a + b|² - |a - b|²) / 4
+                shared = burst_mean(row_distances(-change, self.delta) - row_distances(change, self.delta), layout) / 4
+        # δ brings as much scatter again as the distance has.
+        return UnbiasedError(distance - fit.error_var + 2 * shared, math.sqrt(2) * fit.error_std)
 
-    def reaction(self, values: Complex, rerun: Callable[[Observation], Estimate]) -> tuple[Complex, Complex]:
-        """(B - A) / ε and δ, where A is `values`, as `per_symbol` gives them. Raises Declined if `rerun` does."""
-        observation, perturbation = self._perturbed = self._perturbed or self._perturb()
-        again = per_symbol(rerun(observation), self.known.course, observation.layout)[0]
-        return (again - values) / EPSILON, perturbation
+    def change(self, first: Complex, estimator: Estimator) -> Complex:
+        """(B - A) / ε, where A is the `first` estimate as `align` gives it. Raises Declined if the estimator does."""
+        second = align(estimator(self._perturbed), self.fit.channel, self._observation.layout).values
+        return (second - first) / EPSILON
 
-    def _perturb(self) -> tuple[Observation, Complex]:
-        """The burst as if its channel were off by ε δ, and δ: a draw of the fit's own error, shaped like its course."""
-        known, observation = self.known, self.known.observation
-        fit, layout, waveform = known.fit, observation.layout, observation.waveform
-        phases = np.random.default_rng(self._seed).random(fit.coefficients.shape)
-        perturbation = fit.course(np.sqrt(fit.noise_var) * np.exp(2j * np.pi * phases))
-        if known.course.is_gain:
-            perturbation = perturbation.T
-            windows = EPSILON * perturbation * to_samples(waveform, known.sent.grid)
+    @cached_property
+    def delta(self) -> Complex:
+        """δ, shaped like R: the fit's polynomials, with coefficients of their error's size and of random phase."""
+        polynomials = self.fit.polynomials
+        cycles = np.random.default_rng(self._seed).random(polynomials.coefficients.shape)
+        delta = evaluate_grid(polynomials.basis, np.sqrt(polynomials.noise_var) * np.exp(2j * np.pi * cycles))
+        return delta.T if self.fit.channel.is_gain else delta
+
+    @cached_property
+    def _perturbed(self) -> Observation:
+        """The burst as if its channel were H + ε δ."""
+        observation, sent, channel = self._observation, self._sent, self.fit.channel
+        waveform = observation.waveform
+        if channel.is_gain:
+            windows = EPSILON * self.delta * to_samples(waveform, sent)
             grid = (observation.grid + to_carriers(waveform, windows)).astype(np.complex64)
-            perturbed = replace(observation, grid=grid, make_samples=lambda: _perturbed_samples(observation, windows))
-            return perturbed, perturbation
+            return replace(observation, grid=grid, make_samples=lambda: _perturbed_samples(observation, windows))
+        delta = with_sync_errors(self.delta, channel.sync_errors, observation.layout)
+        return replace(
+            observation,
+            grid=_perturbed_grid(observation.grid, delta, sent),
+            make_samples=lambda: _perturbed_samples(observation, to_samples(waveform, EPSILON * delta * sent)),
+        )
 
-        received = as_received(known.course._replace(values=perturbation), layout).astype(np.complex64, copy=False)
-
-        def samples() -> Complex:
-            return _perturbed_samples(observation, to_samples(waveform, EPSILON * received * known.sent.grid))
-
-        grid = _perturbed_grid(observation.grid, received, known.sent.grid)
-        return replace(observation, grid=grid, make_samples=samples), perturbation
+    def _upper_bound(self, distance: float) -> float:
+        """By the triangle inequality, |A - H| ≤ |A - R| + |R - H|. At worst, all of the fit's residual is channel."""
+        residual = float(np.mean(self.fit.polynomials.noise_var) / np.mean(np.abs(self._sent) ** 2))
+        return (math.sqrt(distance) + math.sqrt(self.fit.error_var + residual)) ** 2
 
 
 @short_kernel
-def _perturbed_grid(grid: Complex, perturbation: Complex, sent: Complex) -> Complex:
+def _perturbed_grid(grid: Complex, delta: Complex, sent: Complex) -> Complex:
     perturbed = np.empty(grid.shape, np.complex64)
-    for row in range(len(grid)):
-        for column in range(grid.shape[1]):
-            change = perturbation[row, column] * sent[row, column] * np.complex64(EPSILON)
-            perturbed[row, column] = grid[row, column] + change
+    for i in range(len(grid)):
+        for k in range(grid.shape[1]):
+            perturbed[i, k] = grid[i, k] + delta[i, k] * sent[i, k] * np.complex64(EPSILON)
     return perturbed
 
 
-def upper_bound(distance: float, known: KnownData) -> float:
-    """Of the squared error, by the triangle inequality: at worst, all that the fit has left over is channel."""
-    left_over = float(np.mean(known.fit.noise_var / np.mean(np.abs(known.sent.grid) ** 2)))
-    return (math.sqrt(distance) + math.sqrt(known.error_var + left_over)) ** 2
-
-
 def _perturbed_samples(observation: Observation, windows: Complex) -> Complex:
-    """They are perturbed where their noise reaches the fit: in the FFT's window and in padding, not in a prefix."""
+    """Add `windows` (n_rows, fft_size) where noise reaches the fit: in the FFT's window and padding, not a prefix."""
     waveform, samples = observation.waveform, observation.samples.copy()
     if waveform.guard_type == "cp":
         samples[:, waveform.guard :] += windows

@@ -27,7 +27,7 @@ def test_the_genie_is_the_wiener_filter_over_all_cells(tmp_path):
     powers, steering = np.exp(-np.arange(3) / 2), layout.waveform.steering(np.arange(3))
     in_time = j0(2 * np.pi * 20e3 / 20e6 * np.subtract.outer(layout.starts, layout.starts))
     covariance = np.kron(in_time, steering * powers / powers.sum() @ steering.conj().T)
-    noise_var = np.mean(np.abs(grid - sent * trial.truth.course.values.ravel()) ** 2)
+    noise_var = np.mean(np.abs(grid - sent * trial.truth.channel.values.ravel()) ** 2)
     wiener = covariance @ np.linalg.inv(covariance + np.diag(noise_var / np.abs(sent) ** 2))
     errors = np.diag(covariance - wiener @ covariance).real.reshape(-1, 16)[2:]
     scores = dict(simulator.scores(trial))

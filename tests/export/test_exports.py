@@ -16,7 +16,7 @@ from scipy.io import loadmat, whosmat
 
 from testbed.common.errors import TestbedError, UsageError
 from testbed.estimators.model import Estimate, Track
-from testbed.estimators.score import Course, Reference, Score
+from testbed.estimators.score import ChannelGrid, Reference, Score
 from testbed.export.array_files import save_arrays
 from testbed.export.pcap import PcapFrames
 from testbed.export.recorder import Recorder
@@ -38,7 +38,7 @@ GOOD = Burst(2500, 1100, "data", 6, 14, 23.4, -1250.0, -20.0, fcs_ok=True, psdu=
 BURSTS = [
     replace(
         GOOD,
-        reference=Reference(Course(H[0][None], False), H[0], 1.0, 10**-4.5, "fcs"),
+        reference=Reference(ChannelGrid(H[0][None]), H[0], 1.0, 10**-4.5, "fcs"),
         scores={"ls": Score(Estimate(H[1]), nmse_db=-24.5, evm_db=-21.0), "csc:a=1,b=2": Score(reason="too short")},
     ),
     Burst(10_000, 2000, "ht", 6, 90, 20.0, 0.0, -20.0, format=Format("ht", 15, 2, 20)),

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.scoring.breakdown import EVM_STEP_DB, Breakdown, break_down
+from testbed.scoring.breakdown import EVM_STEP_DB, Breakdown, points_of
+from testbed.scoring.error_curves import error_curves
 from testbed.scoring.scoreboard import Scoreboard
 from testbed.scoring.scorer import Scorer
 
@@ -25,7 +26,7 @@ def run(bursts, estimators, truth=True):
     scorer, breakdown, scoreboard = Scorer(estimators), Breakdown(), Scoreboard()
     for burst in bursts:
         scoreboard.add(scored := scorer.scored(burst if truth else replace(burst, true_channel=None)))
-        breakdown.add(break_down(scored, scorer.chains))
+        breakdown.add(error_curves(scored, scorer.chains))
     return breakdown.points(), scoreboard.standings()
 
 
@@ -61,8 +62,8 @@ def test_a_curves_mean_is_the_scoreboards_nmse(waveform, channel, estimators, tr
 def test_one_bursts_curves_make_up_its_scores():
     scorer = Scorer(["ls-dft"])
     burst = scorer.scored(heard("wifi", MOVING, 1, 400)[0])
-    score, (carriers, symbols) = burst.scores["ls-dft"], break_down(burst, scorer.chains)["ls-dft"]
-    carriers, symbols = carriers.points(), symbols.points()
+    score, (carriers, symbols) = burst.scores["ls-dft"], error_curves(burst, scorer.chains)["ls-dft"]
+    carriers, symbols = points_of(carriers), points_of(symbols)
     assert mean_db(carriers.nmse_db) == pytest.approx(score.nmse_db, abs=1e-3)
     has_data = np.isfinite(carriers.evm_db)
     assert carriers.places[~has_data].tolist() == [-21, -7, 7, 21]
@@ -88,7 +89,7 @@ def test_least_squares_errs_as_the_closed_form_says():
 
 def test_the_median_of_the_evm_is_that_of_the_bursts():
     scorer, bursts = Scorer(["ls"]), heard("wifi", "hiperlan2-a", 6, 100)
-    each = [break_down(scorer.scored(burst), scorer.chains)["ls"][1].points().evm_db for burst in bursts]
+    each = [points_of(error_curves(scorer.scored(burst), scorer.chains)["ls"].by_symbol).evm_db for burst in bursts]
     evm_db = run(bursts, ["ls"])[0]["ls"][1].evm_db
     assert evm_db[1:] == pytest.approx(np.median(each, axis=0)[1:], abs=EVM_STEP_DB / 2 + 1e-6)
 

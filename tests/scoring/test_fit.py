@@ -5,14 +5,15 @@ import pytest
 
 from testbed.channel.air import Air, AirStream
 from testbed.estimators.model import Estimate, Observation, Track
+from testbed.estimators.score import SyncErrors
 from testbed.phy.catalogue import load_waveform
 from testbed.phy.layout import layout_for
 from testbed.phy.pattern import pattern_bits
 from testbed.receiver.results.sent import Sent
 from testbed.receiver.tracking.products import products_of
-from testbed.scoring.polynomials import expand, fit_channel, most_orders
-from testbed.scoring.ramps import remove_ramp, row_times, with_ramp
+from testbed.scoring.polynomials import evaluate_grid, fit_polynomials, most_orders, orthonormal_basis, project
 from testbed.scoring.scorer import BurstScorer
+from testbed.scoring.sync_errors import remove_offsets, row_times, with_sync_errors, without_sync_errors
 
 WIFI = load_waveform("wifi")
 LAYOUT = layout_for(WIFI, WIFI.mode(54), 1500)
@@ -30,41 +31,50 @@ def observed(rng, channel, noise_var=1e-4):
 
 
 @pytest.mark.parametrize("n_orders", [1, 3, most_orders(LAYOUT.n_rows)])
-def test_the_expansion_is_weighted_least_squares(rng, n_orders):
+def test_the_polynomial_fit_is_weighted_least_squares(rng, n_orders):
     received = gaussian(rng, SENT.grid.shape)
-    found = expand(products_of(received.astype(np.complex64), SENT.grid, np.arange(52), 1.0), TIMES, SHARES, n_orders)
+    products = products_of(received.astype(np.complex64), SENT.grid, np.arange(52), 1.0)
+    basis, leverage = orthonormal_basis(products[2], TIMES, SHARES, n_orders)
+    coefficients, left = project(products, basis)
     powers = np.polynomial.legendre.legvander(TIMES / TIMES[-1], n_orders - 1)
     for carrier in (0, 5, 30):
         design = SENT.grid[:, carrier, None] * powers
         weights, (residual,), *_ = np.linalg.lstsq(design, received[:, carrier])
-        assert found.coefficients[:, carrier] @ found.basis[:, carrier] == pytest.approx(powers @ weights, abs=5e-3)
-        assert found.residual[carrier] == pytest.approx(residual, rel=1e-3)
+        assert coefficients[:, carrier] @ basis[:, carrier] == pytest.approx(powers @ weights, abs=5e-3)
+        assert np.sum(left[:, carrier] ** 2 / products[2, carrier]) == pytest.approx(residual, rel=1e-3)
         covariance = powers @ np.linalg.inv(design.conj().T @ design) @ powers.T
-        assert found.leverage[:, carrier].sum() == pytest.approx(covariance.diagonal().real.mean(), rel=1e-2)
+        assert leverage[:, carrier].sum() == pytest.approx(covariance.diagonal().real.mean(), rel=1e-2)
 
 
 def test_carriers_that_are_empty_for_all_or_most_of_the_burst_spoil_nothing(rng):
     sent = SENT.grid.copy()
     sent[:, 0] = sent[2:, 1] = 0
-    fit = fit_channel(sent + 0.01 * gaussian(rng, sent.shape), sent, TIMES, SHARES, 1e-4)
-    assert not fit.moves and not fit.course()[:, 0].any() and np.abs(fit.course()[:, 1:] - 1).max() < 0.03
+    received = (sent + 0.01 * gaussian(rng, sent.shape)).astype(np.complex64)
+    fit = fit_polynomials(products_of(received, sent, np.arange(52), 0.01), TIMES, SHARES)
+    channel = 0.01 * evaluate_grid(fit.basis, fit.coefficients)
+    assert not fit.is_time_varying and not channel[:, 0].any() and np.abs(channel[:, 1:] - 1).max() < 0.03
 
 
-def test_a_ramp_is_found_and_taken_out(rng):
-    channel, rates = gaussian(rng, (1, 52)), (0.8 + 0.02 * WIFI.carriers) / TIMES[-1]
-    turned = with_ramp(channel, rates, TIMES)
-    assert turned == pytest.approx(channel * np.exp(1j * np.outer(TIMES, rates)), abs=1e-5)
-    products, found = products_of(turned * SENT.grid, SENT.grid, np.arange(52), 1.0), np.zeros(52)
-    steady = remove_ramp(products, WIFI.omegas, TIMES, found)
-    assert found == pytest.approx(rates, abs=1e-7)
+def test_sync_errors_are_put_in_and_taken_out_as_their_equation_says(rng):
+    channel, errors = gaussian(rng, (1, 52)), SyncErrors(3e-4, -8e-5, rng.normal(size=len(TIMES)))
+    theta = np.outer(TIMES, 3e-4 - 8e-5 * WIFI.omegas) + errors.common_phase_rad[:, None]
+    assert with_sync_errors(channel, errors, LAYOUT) == pytest.approx(channel * np.exp(1j * theta), abs=1e-5)
+    assert without_sync_errors(channel, errors, LAYOUT) == pytest.approx(channel * np.exp(-1j * theta), abs=1e-5)
+
+
+def test_a_residual_cfo_and_sfo_are_found_and_taken_out(rng):
+    channel, cfo, sfo = gaussian(rng, (1, 52)), 0.8 / TIMES[-1], 0.2 / TIMES[-1]
+    received = (channel * np.exp(1j * np.outer(TIMES, cfo + sfo * WIFI.omegas)) * SENT.grid).astype(np.complex64)
+    steady, *found = remove_offsets(products_of(received, SENT.grid, np.arange(52), 1.0), WIFI.omegas, TIMES)
+    assert found == pytest.approx([cfo, sfo], abs=3e-8)
     assert np.transpose(steady[0] + 1j * steady[1]) == pytest.approx(channel * np.abs(SENT.grid) ** 2, abs=1e-3)
 
 
-def test_a_ramp_is_nobodys_error_and_a_wrong_phase_is(rng):
+def test_a_residual_cfo_is_nobodys_error_and_a_wrong_phase_is(rng):
     channel = WIFI.steering([1, 4]) @ [1, 0.5j]
-    ramped = with_ramp(channel[None], (0.3 + 0.005 * WIFI.carriers) / TIMES[-1], TIMES)
-    scorer, rows = BurstScorer(observed(rng, ramped), SENT), np.arange(LAYOUT.n_rows)
-    follower = Estimate(channel, Track(rows, np.c_[rows, rows + 1], ramped))
+    rotating = channel * np.exp(1j * np.outer(TIMES / TIMES[-1], 0.3 + 0.005 * WIFI.carriers))
+    scorer, rows = BurstScorer(observed(rng, rotating), SENT), np.arange(LAYOUT.n_rows)
+    follower = Estimate(channel, Track(rows, np.c_[rows, rows + 1], rotating))
     assert scorer.score(Estimate(channel)).nmse_db < -58 > scorer.score(follower).nmse_db
     assert scorer.score(Estimate(channel * np.exp(0.1j))).nmse_db == pytest.approx(-20, abs=0.1)
 
@@ -105,23 +115,21 @@ def test_the_stored_truth_is_the_channel_between_its_knots_too(doppler_hz):
 
 @pytest.mark.filterwarnings("ignore:overflow")
 @pytest.mark.parametrize("size", [0, 1e30, 1e100])
-def test_a_wild_estimate_gets_a_finite_bad_score(rng, size):
+def test_an_absurd_estimate_gets_a_finite_bad_score(rng, size):
     score = BurstScorer(observed(rng, 1), SENT).run(lambda _: Estimate(np.full(52, size, complex)))
     assert -0.1 < score.nmse_db <= 300 and 0.99 < score.unbiased_nmse < 1e100
 
 
 @pytest.mark.parametrize(("noise_var", "stated_var", "most_db"), [(1e-5, 1e-5, -70), (0, 1e-30, -90)])
-def test_jitter_of_the_common_phase_is_nobodys_error_even_with_qam_and_hardly_any_noise(
-    rng, noise_var, stated_var, most_db
-):
+def test_common_phase_error_is_nobodys_error_even_with_qam_and_hardly_any_noise(rng, noise_var, stated_var, most_db):
     layout = layout_for(WIFI, WIFI.mode(54), 1500)
     sent, times = Sent(layout, pattern_bits(layout, 0, 0)), row_times(layout)
     channel = WIFI.steering([1, 4]) @ [1, 0.5j]
     for _ in range(10):
-        jitter = 0.05 * rng.normal(size=len(times))
-        grid = channel * sent.grid * np.exp(1j * jitter)[:, None] + np.sqrt(noise_var) * gaussian(rng, sent.grid.shape)
+        phases = 0.05 * rng.normal(size=len(times))
+        grid = channel * sent.grid * np.exp(1j * phases)[:, None] + np.sqrt(noise_var) * gaussian(rng, sent.grid.shape)
         scorer = BurstScorer(Observation(layout, grid.astype(np.complex64), stated_var, None), sent)
-        # Only the mean of the jitter belongs to the channel.
+        # Only the mean of the phases belongs to the channel.
         phase = np.angle(np.vdot(channel, scorer.reference.response))
-        assert abs(phase - jitter.mean()) < 0.005
+        assert abs(phase - phases.mean()) < 0.005
         assert scorer.score(Estimate(channel * np.exp(1j * phase))).nmse_db < most_db

@@ -4,7 +4,7 @@ import pytest
 from over_the_air import receive, send
 
 from testbed.phy.catalogue import load_waveform
-from testbed.scoring.scorer import UNSTEADY_NOISE
+from testbed.scoring.caveats import UNSTEADY_NOISE
 
 WIFI = load_waveform("wifi")
 

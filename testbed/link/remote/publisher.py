@@ -88,12 +88,12 @@ class Publisher(Output):
         self._scores.n_heard += 1
         if not self.frames.is_chosen(frame):
             return
-        profiles = self._scores.add(burst)
+        curves = self._scores.add(burst)
         if burst.scores:
             self._scored_s = now_s
         patience_s = PREFER_SCORED_S if burst.observation is None else PREFER_SCORED_TO_SKIPPED_S
         if burst.scores or not self.estimators or now_s - self._scored_s > patience_s:
-            self.server.post("burst", lambda: view_of(burst, now_s - self._began_s, frame, profiles))
+            self.server.post("burst", lambda: view_of(burst, now_s - self._began_s, frame, curves))
 
     def flush(self) -> None:
         now_s = time.monotonic()

@@ -29,7 +29,7 @@ from testbed.link.tally import Tally
 from testbed.phy.pattern import pattern_bits
 from testbed.receiver.results.burst import Burst, Counts
 from testbed.receiver.results.sent import Sent
-from testbed.scoring.breakdown import break_down
+from testbed.scoring.error_curves import error_curves
 
 MAX_BURSTS = MAX_FRAMES
 PASSES_KEPT = 4  # so that going back to an earlier filter, or to none, costs nothing
@@ -223,8 +223,8 @@ class Replay(Publisher):
         self._is_scored = True
         if self._shown:
             burst = self.reception.scorer.scored(self._shown)
-            place, profiles = self._place, break_down(burst, self.reception.scorer.chains)
-            self.server.post("burst", lambda: view_of(burst, place, place, profiles))
+            place, curves = self._place, error_curves(burst, self.reception.scorer.chains)
+            self.server.post("burst", lambda: view_of(burst, place, place, curves))
         self.post_status()
 
     def _span(self, place: int) -> tuple[int, int]:

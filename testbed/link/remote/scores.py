@@ -12,7 +12,8 @@ from testbed.link.reception import Reception
 from testbed.link.remote.frames import FrameFilter, FrameList
 from testbed.link.remote.messages import Coverage, Errors, Standings
 from testbed.receiver.results.burst import Burst
-from testbed.scoring.breakdown import Breakdown, Profiles, break_down
+from testbed.scoring.breakdown import Breakdown
+from testbed.scoring.error_curves import ErrorCurves, error_curves
 from testbed.scoring.scoreboard import ALL, Scoreboard
 from testbed.scoring.scorer import Scorer
 
@@ -27,14 +28,14 @@ class Scores:
         self._scoreboard, self._breakdown = Scoreboard(), Breakdown()
         self._n_passed = self._n_skipped = 0
 
-    def add(self, burst: Burst) -> dict[str, Profiles]:
+    def add(self, burst: Burst) -> dict[str, ErrorCurves]:
         """One that passes the filter. Returns its own errors."""
-        profiles = break_down(burst, self.scorer.chains)
+        curves = error_curves(burst, self.scorer.chains)
         self._scoreboard.add(burst)
-        self._breakdown.add(profiles)
+        self._breakdown.add(curves)
         self._n_passed += 1
         self._n_skipped += bool(self.scorer.chains) and burst.observation is not None and not burst.scores
-        return profiles
+        return curves
 
     def standings(self, progress: float = 1.0) -> Standings:
         names, estimators = (ALL, *self._scoreboard.modulations), tuple(self.scorer.chains)

@@ -18,9 +18,10 @@ from testbed.link.rx_settings import mismatch
 from testbed.phy.constellations import CONSTELLATIONS
 from testbed.phy.layout import Layout
 from testbed.receiver.results.burst import Burst
-from testbed.scoring.breakdown import Profiles
-from testbed.scoring.nmse import as_received
+from testbed.scoring.breakdown import points_of
+from testbed.scoring.error_curves import ErrorCurves
 from testbed.scoring.scoreboard import modulation_of
+from testbed.scoring.sync_errors import with_sync_errors
 
 MAX_DESCRIPTION_CHARACTERS = 2000
 MAX_SYMBOLS = 1200
@@ -73,7 +74,7 @@ def _option_entry(name: str, option: Option) -> OptionEntry:
     return OptionEntry(name, option.default_text, summary, choices)
 
 
-def view_of(burst: Burst, position: float, frame: int, profiles: Mapping[str, Profiles]) -> BurstView:
+def view_of(burst: Burst, position: float, frame: int, curves: Mapping[str, ErrorCurves]) -> BurstView:
     layout = burst.observation.layout if burst.observation else None
     used = [CONSTELLATIONS[index] for index in layout.constellations] if layout and not burst.is_named_only else []
     return BurstView(
@@ -95,7 +96,7 @@ def view_of(burst: Burst, position: float, frame: int, profiles: Mapping[str, Pr
         is_true=burst.reference is not None and burst.reference.is_true,
         floor_db=burst.reference.floor_db if burst.reference else None,
         results={
-            text: _result(score, layout, burst.reference, profiles.get(text)) for text, score in burst.scores.items()
+            text: _result(score, layout, burst.reference, curves.get(text)) for text, score in burst.scores.items()
         },
         note=frame_note(burst),
         findings=" · ".join(burst.findings.in_words().values()),
@@ -108,8 +109,8 @@ def view_of(burst: Burst, position: float, frame: int, profiles: Mapping[str, Pr
 
 def _reference_response(burst: Burst) -> Complex | None:
     reference = burst.reference
-    if reference and reference.course.is_gain:
-        return _flat_response(reference.course.values, len(reference.response))
+    if reference and reference.channel.is_gain:
+        return _flat_response(reference.channel.values, len(reference.response))
     return reference.response if reference else None
 
 
@@ -118,7 +119,7 @@ def _flat_response(gain: Complex, n_used: int) -> Complex:
     return np.full(n_used, np.sqrt(np.mean(np.abs(gain) ** 2)) * np.exp(1j * np.angle(gain.mean())))
 
 
-def _result(score: Score, layout: Layout | None, reference: Reference | None, profiles: Profiles | None) -> Result:
+def _result(score: Score, layout: Layout | None, reference: Reference | None, curves: ErrorCurves | None) -> Result:
     if score.estimate is None or layout is None:
         return Result(reason=score.reason, seconds=score.seconds)
     response, gain = score.estimate.response, score.estimate.gain
@@ -134,7 +135,7 @@ def _result(score: Score, layout: Layout | None, reference: Reference | None, pr
         seconds=score.seconds,
         symbols=None if score.symbols is None else score.symbols[_scattered(len(score.symbols), MAX_SYMBOLS)],
         trace=_trace(score, layout, reference),
-        errors=Errors(*(np.array(profile.points()) for profile in profiles)) if profiles else None,
+        errors=Errors(*(np.array(points_of(curve)) for curve in curves)) if curves else None,
     )
 
 
@@ -144,8 +145,9 @@ def _trace(score: Score, layout: Layout, scored_against: Reference | None) -> Tr
         return None
     reference = None
     if scored_against:
-        values, is_gain = as_received(scored_against.course, layout), estimate.gain is not None
-        values = values if is_gain == scored_against.course.is_gain else values.mean(axis=1, keepdims=True)
+        channel, is_gain = scored_against.channel, estimate.gain is not None
+        values = with_sync_errors(channel.values, channel.sync_errors, layout)
+        values = values if is_gain == channel.is_gain else values.mean(axis=1, keepdims=True)
         reference = np.broadcast_to(values, (layout.n_rows, waveform.fft_size if is_gain else waveform.n_used))
     if estimate.gain is not None:
         kept = _evenly(estimate.gain.size, MAX_GAIN_SAMPLES)
