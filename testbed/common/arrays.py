@@ -11,3 +11,4 @@ Ints = NDArray[np.integer[Any]]
 Bits = NDArray[np.uint8]
 Mask = NDArray[np.bool_]
 Records = NDArray[Any]  # a structured array; compiled code reads its fields as attributes
+Record = Any  # one element of it

@@ -22,7 +22,7 @@ from testbed.link.tally import Tally
 from testbed.phy.catalogue import load_waveform, preset_names
 from testbed.radio.pluto.settings import offset_warning
 from testbed.receiver.decoding import Decoder
-from testbed.receiver.preamble.matching import OFFSET_REACH
+from testbed.receiver.preamble.acquisition import OFFSET_REACH
 from testbed.receiver.receiver import Receiver
 from testbed.receiver.results.diagnosis import diagnose, has_wrong_pilots, lacks_check_sums
 from testbed.receiver.settings import ReceiverSettings

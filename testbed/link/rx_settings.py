@@ -19,7 +19,7 @@ from testbed.phy.mac import parse_station
 from testbed.phy.waveform import Waveform
 from testbed.radio.pluto.faults import Reporter, report_to_stderr
 from testbed.radio.pluto.settings import RadioSettings, offset_warning
-from testbed.receiver.preamble.matching import OFFSET_REACH
+from testbed.receiver.preamble.acquisition import OFFSET_REACH
 from testbed.receiver.settings import ReceiverSettings
 from testbed.transmitter.transmitter import transmission
 

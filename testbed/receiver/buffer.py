@@ -22,23 +22,25 @@ class SampleBuffer:
         self._filter_tail: Complex = np.zeros(0 if self._taps is None else len(self._taps) // 2, np.complex64)
         self._samples: Complex = np.zeros(0, np.complex64)
         self._pending: list[Complex] = []  # small blocks, not yet joined to the samples
-        self._n_fine = 0
-        self.first = 0
-        self.end = 0
+        self._n_appended = 0  # at the sample rate
+        self.first = 0  # index of the first sample that it still holds
+        self.end = 0  # and of the next to come
+        self.has_begun = False  # the matched filter may hold the first samples back, so `end` does not tell
 
     def append(self, samples: Complex) -> None:
         """The caller may use its array again."""
+        self.has_begun = True
         if self._taps is not None:
-            line = np.concatenate([self._filter_tail, samples], dtype=np.complex64)
-            ready = max(len(line) - len(self._taps) + 1, 0)
-            samples = np.convolve(line, self._taps, "valid") if ready else line[:0]
-            self._filter_tail = line[ready:]
-        if 2 * len(samples) < len(self._samples):
+            inputs = np.concatenate([self._filter_tail, samples], dtype=np.complex64)
+            n_ready = max(len(inputs) - len(self._taps) + 1, 0)
+            samples = np.convolve(inputs, self._taps, "valid") if n_ready else inputs[:0]
+            self._filter_tail = inputs[n_ready:]
+        if 2 * len(samples) < len(self._samples):  # joining copies everything, which a small block is not worth
             self._pending.append(np.array(samples, np.complex64))
         else:
             self.join(samples)
-        self._n_fine += len(samples)
-        self.end = self._n_fine // self._factor
+        self._n_appended += len(samples)
+        self.end = self._n_appended // self._factor
 
     def finish(self) -> None:
         """Let out what the matched filter still holds."""
@@ -57,7 +59,7 @@ class SampleBuffer:
         return padded
 
     def take_at_bandwidth(self, start: int, stop: int) -> Complex:
-        """(stop - start,)."""
+        """(stop - start,) the same, without the samples that oversampling adds."""
         return np.ascontiguousarray(self.take(start, stop)[:: self._factor])
 
     def replaced(self, start: int, samples: Complex) -> "SampleBuffer":
@@ -68,6 +70,7 @@ class SampleBuffer:
         return other
 
     def discard_before(self, index: int) -> None:
+        """From now on, `take` gives zeros there."""
         self.join()
         index = max(min(index, self.end), self.first)
         self._samples, self.first = self._samples[(index - self.first) * self._factor :], index

@@ -1,50 +1,50 @@
 """The streaming receiver: blocks of samples in, bursts out.
 
-`search` detects and acquires preambles and reads their headers. `selection` tells which of them begin a burst.
-`decoding` takes those through the other stages, in batches. `results` makes a `Burst` of each.
+`search` detects and acquires preambles and reads their headers, which gives candidates. `selection` tells which of
+those begin a burst. `decoding` takes them through the other stages, in batches. `results` makes a `Burst` of each.
 """
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cache, partial
 
 from testbed.common.errors import UsageError
 from testbed.common.threads import Workers
-from testbed.common.units import decibels
 from testbed.iq.stream import Block
 from testbed.phy.formats import legacy_waveform
-from testbed.phy.layout import Layout, default_length, layout_for
-from testbed.phy.waveform import Waveform
+from testbed.phy.layout import default_length, layout_for
 from testbed.receiver.batch import Batch
+from testbed.receiver.batching import batches_of
+from testbed.receiver.candidate import Candidate
 from testbed.receiver.decoding import Decoder
-from testbed.receiver.preamble.acquisition import Acquisition
-from testbed.receiver.results.assembly import add_content, measured_burst
+from testbed.receiver.results.assembly import Origin, assemble
 from testbed.receiver.results.burst import Burst
 from testbed.receiver.results.counting import BurstCounter
-from testbed.receiver.search import PIECE_SAMPLES, Found, Search
+from testbed.receiver.results.pilot_checks import is_false_alarm, pilots_contradict
+from testbed.receiver.search import Search
 from testbed.receiver.selection import Selection
 from testbed.receiver.settings import ReceiverSettings
 
-CLEAR_MATCH, CLEAR_EVM_DB, WRONG_PILOTS_DB = 0.3, -12.0, 6.0
-FALSE_ALARM_SNR_DB = -10.0  # no preamble is heard this faintly, so the pilots are not where they should be
-
 
 class Receiver:
-    """Takes samples at the waveform's sample rate. Results do not depend on how they are cut into blocks."""
+    """Takes samples at the waveform's sample rate. Results do not depend on how they are cut into blocks.
 
-    _source_start: float | None  # the source's index of the capture's first sample
+    A capture is a run of samples with no gap. No burst spans two of them.
+    """
 
     def __init__(self, settings: ReceiverSettings) -> None:
-        self.settings, waveform, fixed = settings, settings.waveform, None
+        self.settings, waveform = settings, settings.waveform
         self.most_bursts: int | None = None  # after so many it looks no further, so that the counts match the results
         self.for_estimators = True  # whether a good frame is cleaned even of what is too faint to hinder decoding
+        fixed = None
         if not waveform.header:
             mode = waveform.mode(settings.rate_mbps)
             fixed = layout_for(waveform, mode, settings.length or default_length(waveform, mode))
         if settings.station and not waveform.has_mpdus:
             raise UsageError(f"waveform {waveform.name} carries no 802.11 frames, and so no address; remove --station")
+
+        # Every frame opens in this waveform. An 802.11n frame then goes on in one of several, each with its decoder.
         self._waveform = legacy_waveform(waveform)
-        self._decoder_for = cache(partial(Decoder, decode_with=settings.decode_with))  # 802.11n has several waveforms
+        self._decoder_for = cache(partial(Decoder, decode_with=settings.decode_with))
         decoder = self._decoder_for(self._waveform)
         self._search = Search(waveform, fixed, decoder.sync_estimates)
         # A plug-in need not be safe to run in two threads.
@@ -56,19 +56,25 @@ class Receiver:
     def feed(self, block: Block) -> list[Burst]:
         """The bursts that this block completes."""
         bursts = []
-        if block.gap and self._source_start is not None:
+        if block.gap and self._search.buffer.has_begun:
             self.counts.gaps += 1
             bursts = self.flush()
         if len(block.samples):
-            if self._source_start is None:
-                self._source_start, self._source_step = block.start, block.step * self._waveform.oversampling
+            if not self._search.buffer.has_begun:
+                self._origin = Origin(block.start, block.step * self._waveform.oversampling)
             self.counts.samples += len(block.samples)
             self._search.buffer.append(block.samples)
-        return bursts if self._search.buffer.end < self._selection.needed else bursts + self._take_bursts()
+        if self._search.buffer.end >= self._selection.samples_needed:
+            self._selection.add(self._search.advance(self._workers))
+            bursts += self._take_bursts()
+            self._search.forget_before(self._selection.first_needed)
+        return bursts
 
     def flush(self) -> list[Burst]:
         """The bursts that the last samples hold. What is fed next is a new capture."""
-        self._search.finish()
+        n_samples = self._search.finish()
+        self._selection.add(self._search.advance(self._workers))
+        self._selection.end_at(n_samples)
         bursts = self._take_bursts()
         self._begin_capture()
         return bursts
@@ -82,73 +88,37 @@ class Receiver:
     def _begin_capture(self) -> None:
         self._search.restart()
         self._counter.restart()
-        self._selection = Selection(self._waveform, self._search)
-        self._source_start, self._source_step = None, 1.0
+        self._selection, self._origin = Selection(self._waveform, self._search), Origin()
 
     def _take_bursts(self) -> list[Burst]:
         bursts: list[Burst] = []
-        selection = self._selection
-        self._search.advance(self._workers)
-        while self.counts.header_ok != self.most_bursts and (expected := [*selection.expected()]):
-            self._decode(expected)
-            for found in expected:
-                is_good = self._take(found, bursts)
-                if not selection.move_past(found, is_good) or self.counts.header_ok == self.most_bursts:
-                    break
-        selection.forget_the_past()
+        while self.counts.header_ok != self.most_bursts and (candidate := self._selection.next_burst()):
+            if candidate.awaits_decoding:
+                ahead = [each for each in self._selection.expected() if each.awaits_decoding]
+                list(self._workers.map(self._decode, batches_of(ahead)))
+            self._selection.settle(is_good=self._report(candidate, bursts))
         return bursts
 
-    def _take(self, found: Found, bursts: list[Burst]) -> bool:
-        """Count it, and add it to `bursts` if it is one. Returns whether it is good."""
-        if (is_cut := self._selection.is_cut(found)) or found.layout is None:
-            self._counter.count_unread(is_cut)
+    def _decode(self, candidates: list[Candidate]) -> None:
+        acquisitions, layouts = [each.acquisition for each in candidates], [each.layout for each in candidates]
+        batch = Batch(self._search.buffer, acquisitions, layouts)
+        results = self._decoder_for(batch.waveform).decode(batch, self.for_estimators)
+        for candidate, decoded in zip(candidates, results, strict=True):
+            candidate.decoded = decoded
+
+    def _report(self, candidate: Candidate, bursts: list[Burst]) -> bool:
+        """Count it, and add it to `bursts` if the user is to get it. Returns whether it is a good burst."""
+        if candidate.is_cut or not candidate.is_header_ok:
+            self._counter.count_unread(candidate.is_cut)
             return False
-        burst = measured_burst(found, found.layout, self._source_start or 0, self._source_step)
-        if found.decoded:
-            add_content(burst, found.decoded, self.settings, self._counter.last_number)
-        self.counts.wrong_pilots += not self._waveform.header and _has_wrong_pilots(found.acquisition, burst)
-        if not self._waveform.header and not burst.sent and burst.snr_db < FALSE_ALARM_SNR_DB:
-            return False
+        burst = assemble(candidate, self._origin, self.settings, self._counter.last_number)
+        if not self._waveform.header:
+            self.counts.wrong_pilots += pilots_contradict(candidate.acquisition, burst)
+            if is_false_alarm(burst):
+                return False
         if self.settings.station in (None, burst.sender):
             self._counter.count(burst)
             bursts.append(burst)
         else:
             self._counter.count_other()
         return burst.fcs_ok is not False
-
-    def _decode(self, expected: list[Found]) -> None:
-        """In batches of about equal work."""
-        by_waveform: defaultdict[Waveform, list[tuple[Found, Layout]]] = defaultdict(list)
-        for found in expected:
-            if found.layout and not (found.decoded or found.training or self._selection.is_cut(found)):
-                by_waveform[found.layout.waveform].append((found, found.layout))
-        parts = [part for wanted in by_waveform.values() for part in _even_parts(wanted)]
-        batches = [
-            Batch(self._search.buffer, [found.acquisition for found, _ in part], [layout for _, layout in part])
-            for part in parts
-        ]
-        results = self._workers.map(
-            lambda batch: self._decoder_for(batch.waveform).decode(batch, self.for_estimators), batches
-        )
-        for part, some in zip(parts, results, strict=True):
-            for (found, _), decoded in zip(part, some, strict=True):
-                found.decoded = decoded
-
-
-def _has_wrong_pilots(preamble: Acquisition, burst: Burst) -> bool:
-    """Tracking measures the noise on the pilots, and acquisition on the preamble."""
-    is_mitigated = burst.findings.interferer and (burst.evm_db or 0) < CLEAR_EVM_DB
-    if burst.sent or is_mitigated or not (observation := burst.before_mitigation or burst.observation):
-        return False
-    noise_vars = preamble.noise_var, observation.noise_var / observation.waveform.noise_gain  # both per sample
-    preamble_db, pilots_db = (decibels(preamble.power / noise_var - 1) for noise_var in noise_vars)
-    return preamble.match > CLEAR_MATCH and preamble_db > 6 and pilots_db < min(preamble_db - 10, WRONG_PILOTS_DB)
-
-
-def _even_parts(wanted: list[tuple[Found, Layout]]) -> list[list[tuple[Found, Layout]]]:
-    total, done = sum(layout.n_samples for _, layout in wanted), 0
-    parts: list[list[tuple[Found, Layout]]] = [[] for _ in range(max(round(total / PIECE_SAMPLES), 1))]
-    for found, layout in wanted:
-        parts[(done + layout.n_samples // 2) * len(parts) // total].append((found, layout))
-        done += layout.n_samples
-    return [part for part in parts if part]

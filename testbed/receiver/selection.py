@@ -1,90 +1,104 @@
-"""Which of the preambles that were found begin a burst. The others are data, or a part of another preamble."""
+"""Select: which candidates begin a burst. The others are data that look like a preamble, or a part of another one.
 
+Two rules drop a candidate. It is *outmatched* if a later preamble overlaps its own and matches better. It is *hidden*
+if it was detected within the burst before, unless that burst failed: its header may be false, or the two may overlap.
+"""
+
+from collections import deque
 from collections.abc import Iterator
-from itertools import takewhile
+from itertools import islice, takewhile
 
-from testbed.phy.layout import header_layout
 from testbed.phy.waveform import Waveform
 from testbed.receiver.batch import samples_needed
-from testbed.receiver.search import Found, Search
+from testbed.receiver.candidate import Candidate
+from testbed.receiver.search import Search
 
 SURE_MATCH = 0.7  # no other signal matches so well; one symbol early, a longer short field and its training reach 0.64
-HT_PREAMBLE_SYMBOLS = 5  # after the training: the header, 802.11n's own header, and its short and long training
+UNHIDDEN_SYMBOLS = 2  # at the end of a good burst: the coarse start of one that follows with no gap may lie there
+FASTEST_CLOCK = 100e-6  # a sender whose clock is faster by this share ends a burst so much sooner
 
 
 class Selection:
-    """It goes through one capture in order. A good burst hides whatever was found inside it."""
+    """It goes through one capture in order: take the `next_burst`, decode it, and `settle` it."""
 
     def __init__(self, waveform: Waveform, search: Search) -> None:
         self._waveform, self._search = waveform, search
-        self._place = 0  # in what the search found, of the next to look at
-        self._free_from = -search.window_offset  # candidates before this are hidden
-        self.needed = 0  # the index up to which samples must arrive before it can go on
+        self._waiting: deque[Candidate] = deque()
+        self._hidden_until = search.position  # a coarse start
+        self._has_ended = False
+        self.samples_needed = 0  # the index up to which samples must arrive before it can go on
 
-    def expected(self) -> Iterator[Found]:
-        """The preambles that come next if every burst is good, as far as the samples reach."""
-        search, free_from = self._search, self._free_from
-        self.needed = 0
-        for place in range(self._place, len(search.found)):
-            found = search.found[place]
-            if found.acquisition.candidate < free_from:
-                continue
-            if search.end is None and search.buffer.end < (needed := self._samples_needed(found)):
-                self.needed = needed
-                return
-            if found.acquisition.match > SURE_MATCH or not self._has_rival(place):
-                yield found
-                free_from = self._end_of(found, is_good=True)
+    @property
+    def first_needed(self) -> int:
+        """The earliest coarse start that is yet to be settled."""
+        return self._waiting[0].acquisition.coarse_start if self._waiting else self._search.position
 
-    def move_past(self, found: Found, is_good: bool) -> bool:
-        """Returns whether the same preambles as before are expected after it.
+    def add(self, candidates: list[Candidate]) -> None:
+        self._waiting += candidates
 
-        A bad burst hides nothing: its header may be false, or another burst may overlap it.
-        """
-        following = self._search.found
-        self._place = following.index(found, self._place) + 1
-        self._free_from = self._end_of(found, is_good)
-        is_last = self._place == len(following)
-        return is_good or is_last or following[self._place].acquisition.candidate >= self._end_of(found, is_good=True)
+    def end_at(self, n_samples: int) -> None:
+        """The capture has this length, and all its candidates have been added."""
+        self._has_ended = True
+        for candidate in self._waiting:
+            candidate.is_cut = self._soonest_end(candidate) > n_samples
 
-    def forget_the_past(self) -> None:
-        """Call it when nothing more is expected."""
-        search = self._search
-        if not self.needed:
-            self._place = len(search.found)
-        search.forget(self._place)
-        self._place = 0
+    def next_burst(self) -> Candidate | None:
+        """None until more samples come."""
+        self.samples_needed = 0
+        while self._waiting:
+            candidate = self._waiting[0]
+            if candidate.acquisition.coarse_start >= self._hidden_until:
+                if not self._has_arrived(candidate):
+                    self.samples_needed = samples_needed(candidate.acquisition, candidate.layout)
+                    return None
+                if not self._is_outmatched(candidate, 0):
+                    return candidate
+            self._waiting.popleft()
+        return None
 
-    def is_cut(self, found: Found) -> bool:
-        """Whether the capture ended within the burst. Its last guard is not needed, and its clock may be fast."""
-        if self._search.end is None:
+    def settle(self, is_good: bool) -> None:
+        """Move past the candidate that `next_burst` gave."""
+        self._hidden_until = self._hides_until(self._waiting.popleft(), is_good)
+
+    def expected(self) -> Iterator[Candidate]:
+        """What `next_burst` will give from now on if every burst is good, so that they can be decoded together."""
+        hidden_until = self._hidden_until
+        for index, candidate in enumerate(self._waiting):
+            if candidate.acquisition.coarse_start >= hidden_until:
+                if not self._has_arrived(candidate):
+                    return
+                if not self._is_outmatched(candidate, index):
+                    yield candidate
+                    hidden_until = self._hides_until(candidate, is_good=True)
+
+    def _has_arrived(self, candidate: Candidate) -> bool:
+        """Whether all its samples are there, and all the candidates that might outmatch it."""
+        has_samples = self._search.buffer.end >= samples_needed(candidate.acquisition, candidate.layout)
+        return self._has_ended or (has_samples and self._search.position > self._preamble_end(candidate))
+
+    def _is_outmatched(self, candidate: Candidate, index: int) -> bool:
+        """`index` is its own among those that wait."""
+        if (match := candidate.acquisition.match) > SURE_MATCH:
             return False
-        guard, n_samples = self._waveform.guard, (found.layout or header_layout(self._waveform)).n_samples
-        slack = guard // 2 + 1 + n_samples // 10_000 + (guard if self._waveform.guard_type == "zp" else 0)
-        return found.acquisition.start + n_samples - slack > self._search.end
+        end = self._preamble_end(candidate)
+        later = (each.acquisition for each in islice(self._waiting, index + 1, None))
+        return any(other.match > match for other in takewhile(lambda other: other.coarse_start <= end, later))
 
-    def _samples_needed(self, found: Found) -> int:
-        search = self._search
-        for_rivals = self._preamble_end(found) + search.window_offset + search.tile + search.lookahead
-        return max(for_rivals, samples_needed(found.acquisition, found.layout) if found.layout else 0)
+    def _hides_until(self, candidate: Candidate, is_good: bool) -> int:
+        """The first coarse start that it does not hide. Even a failed burst hides what lies within its preamble."""
+        start, end = candidate.acquisition.start, self._preamble_end(candidate)
+        if candidate.preamble_samples:
+            end = start + candidate.preamble_samples
+        if is_good and candidate.is_header_ok and candidate.has_known_end and not candidate.is_cut:
+            end = max(end, start + candidate.layout.n_samples - UNHIDDEN_SYMBOLS * self._waveform.symbol_samples)
+        return end - self._search.finder.window_offset
 
-    def _has_rival(self, place: int) -> bool:
-        """Whether a better preamble overlaps this one."""
-        found = self._search.found
-        end, later = self._preamble_end(found[place]), (found[n].acquisition for n in range(place + 1, len(found)))
-        overlapping = takewhile(lambda rival: rival.candidate <= end, later)
-        return any(rival.match > found[place].acquisition.match for rival in overlapping)
+    def _preamble_end(self, candidate: Candidate) -> int:
+        """A coarse start before this surely lies within its preamble."""
+        return candidate.acquisition.start + self._waveform.preamble_samples - self._search.finder.resolution
 
-    def _preamble_end(self, found: Found) -> int:
-        return found.acquisition.start + self._waveform.preamble_samples - 2 * self._search.tile
-
-    def _end_of(self, found: Found, is_good: bool) -> int:
-        """The first candidate that it does not hide."""
-        waveform, start, end = self._waveform, found.acquisition.start, self._preamble_end(found)
-        if found.format:  # its second short training looks like another preamble
-            end = start + waveform.preamble_samples + HT_PREAMBLE_SYMBOLS * waveform.symbol_samples
-        # The L-SIG of an 802.11n frame may also cover the frames that answer it.
-        has_known_end = not (found.training and found.format and found.format.kind == "ht")
-        if is_good and found.layout and has_known_end and not self.is_cut(found):
-            end = max(end, start + found.layout.n_samples - 2 * waveform.symbol_samples)
-        return end - self._search.window_offset
+    def _soonest_end(self, candidate: Candidate) -> int:
+        """A burst is whole without half a guard, since its FFT windows start early, and without any last padding."""
+        guard, n_samples = self._waveform.guard, candidate.layout.n_samples
+        spare = guard // 2 + 1 + (guard if self._waveform.guard_type == "zp" else 0)
+        return candidate.acquisition.start + n_samples - spare - int(FASTEST_CLOCK * n_samples)

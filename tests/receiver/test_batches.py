@@ -104,4 +104,4 @@ def test_a_large_fft_finds_its_carrier_offset_in_a_few_tries(fft_size, share, mo
     sent, samples = send(waveform, 1, channel="hiperlan2-a:unit_gain", snr_db=25, cfo_hz=cfo_hz)
     (burst,), _ = receive(waveform, samples)
     assert burst.psdu == sent[0] and burst.cfo_hz == pytest.approx(cfo_hz, abs=2000)
-    assert sum(tried) <= 3 * matching.MOST_OFFSETS
+    assert sum(tried) <= 3 * matching.MOST_TRIALS

@@ -8,12 +8,12 @@ from testbed.common.phasor import phasor
 from testbed.phy.catalogue import load_waveform
 from testbed.phy.equaliser import equalise
 from testbed.phy.layout import layout_for
-from testbed.phy.preambles import preamble_samples
+from testbed.phy.preambles import preamble_samples, repetitions
 from testbed.receiver.batch import Batch
 from testbed.receiver.buffer import SampleBuffer
 from testbed.receiver.demodulation import demodulate
 from testbed.receiver.preamble.acquisition import Acquisition
-from testbed.receiver.preamble.detection import CANDIDATE, Detector
+from testbed.receiver.preamble.autocorrelation import DETECTION, Detector
 from testbed.receiver.preamble.matching import Matcher
 from testbed.receiver.resampling import Offsets, resample
 from testbed.receiver.tracking.offsets import fit_offsets
@@ -35,14 +35,14 @@ def buffer_of(waveform, samples):
 
 
 def test_matching(rng):
-    matcher, preamble = Matcher(WIFI, Detector(WIFI).repetition), preamble_samples(WIFI)
-    clean = noise(rng, matcher.span, 0.5)
+    matcher, preamble = Matcher(WIFI, repetitions(WIFI)[0]), preamble_samples(WIFI)
+    clean = noise(rng, len(preamble) + 2 * matcher.reach, 0.5)
     clean[70:390] += preamble
     samples = (clean * np.exp(0.1j * np.arange(len(clean))) + 0.2j).astype(np.complex64)
-    matches = matcher.match(samples, np.array([(matcher.reach, 0.1, 0.2j)], CANDIDATE))
+    matches = matcher.match(buffer_of(WIFI, samples), np.array([(matcher.reach, 0.1, 0.2j)], DETECTION))
     n_lags = 2 * matcher.reach + 1
     first, last = (np.abs(np.correlate(clean[a:], preamble[a:b]))[:n_lags] for a, b in [(0, 160), (160, 320)])
-    assert matches.lags.tolist() == [70] == [np.argmax(first + last)]
+    assert matches.peaks.tolist() == [70] == [np.argmax(first + last)]
     assert matches.profiles[0] == pytest.approx(last**2, rel=1e-3, abs=1e-2)
     norms = np.linalg.norm(clean[70:390]) * np.linalg.norm(preamble)
     assert matches.coefficients[0] == pytest.approx(((first + last)[70] / norms) ** 2, rel=1e-4)
@@ -51,11 +51,11 @@ def test_matching(rng):
 def test_the_detector_finds_the_best_window_and_measures_it(rng):
     samples = noise(rng, 5000, 0.1) + 0.5
     samples[3200:3360] += np.tile(noise(rng, 16), 10) * np.exp(0.1j * np.arange(160))
-    (candidate,) = Detector(WIFI).detect(buffer_of(WIFI, samples), 0, 4000)
+    (detection,) = Detector(WIFI, repetitions(WIFI)[0]).detect(buffer_of(WIFI, samples), range(4000))
     early, late = samples[3200:3344], samples[3216:3360]
-    assert candidate["start"] == 3200
-    assert candidate["dc"] == pytest.approx(early.mean(), abs=1e-5)
-    assert candidate["cfo_rad_per_sample"] == pytest.approx(np.angle(np.cov(late, early)[0, 1]) / 16, abs=1e-6)
+    assert detection["coarse_start"] == 3200
+    assert detection["dc"] == pytest.approx(early.mean(), abs=1e-5)
+    assert detection["cfo_rad_per_sample"] == pytest.approx(np.angle(np.cov(late, early)[0, 1]) / 16, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", ["wifi", "wifi-zp"])

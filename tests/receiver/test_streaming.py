@@ -123,7 +123,7 @@ def test_pieces_in_other_threads_change_nothing(piece_samples, block, monkeypatc
 
     def heard(piece_samples):
         monkeypatch.setattr("testbed.receiver.search.PIECE_SAMPLES", piece_samples)
-        monkeypatch.setattr("testbed.receiver.receiver.PIECE_SAMPLES", piece_samples)
+        monkeypatch.setattr("testbed.receiver.batching.PIECE_SAMPLES", piece_samples)
         bursts, counts = receive(WIFI, samples, block)
         return [(burst.start, burst.psdu, burst.evm_db, burst.bit_errors) for burst in bursts], counts
 

@@ -1,44 +1,55 @@
 """From what the stages found to the `Burst` that the receiver reports."""
 
 import math
+from typing import NamedTuple
 
 from testbed.common.units import decibels
 from testbed.estimators.model import Declined
 from testbed.phy import mac
 from testbed.phy.framing import PDU_BYTES, pdu_verdicts
-from testbed.phy.layout import Layout
 from testbed.phy.pattern import number_of
+from testbed.receiver.candidate import Candidate
 from testbed.receiver.decoding import Decoded
 from testbed.receiver.results.burst import Burst
 from testbed.receiver.results.sent import Sent, measure_evms, recognise
-from testbed.receiver.search import Found
 from testbed.receiver.settings import ReceiverSettings
 
+LOWEST_SNR = 1e-2  # the SNR is the power over the noise less 1, which may come out as 0 or below
 
-def measured_burst(found: Found, layout: Layout, source_start: float, source_step: float) -> Burst:
-    """Sample n of the capture is the source's `source_start + n * source_step`."""
-    waveform, decoded, measured = layout.waveform, found.decoded, found.decoded or found.acquisition
-    noise_var = decoded.observation.noise_var / waveform.noise_gain if decoded else found.acquisition.noise_var
+
+class Origin(NamedTuple):
+    """Sample n of a capture is the source's `start + n * step`."""
+
+    start: float = 0.0
+    step: float = 1.0
+
+
+def assemble(candidate: Candidate, origin: Origin, settings: ReceiverSettings, last_number: int | None) -> Burst:
+    """`last_number` is that of the latest burst of the test pattern."""
+    acquisition, layout, decoded = candidate.acquisition, candidate.layout, candidate.decoded
+    measured = decoded or acquisition  # over the whole burst or, if it is only named, over its preamble
+    noise_var = decoded.observation.noise_var / layout.waveform.noise_gain if decoded else acquisition.noise_var
     burst = Burst(
-        start=round(source_start + max(found.acquisition.start, 0) * source_step),
-        n_samples=round(layout.n_samples * source_step),
-        kind=found.format.kind if found.format else "data",
+        start=round(origin.start + max(acquisition.start, 0) * origin.step),
+        n_samples=round(layout.n_samples * origin.step),
+        kind=candidate.format.kind if candidate.format else "data",
         rate_mbps=layout.mode.rate_mbps,
         length=layout.length,
-        snr_db=decibels(max(measured.power / max(noise_var, 1e-300) - 1, 1e-2)),
-        cfo_hz=measured.cfo_rad_per_sample / (2 * math.pi) * waveform.bandwidth_hz,
+        snr_db=decibels(max(measured.power / max(noise_var, 1e-300) - 1, LOWEST_SNR)),
+        cfo_hz=measured.cfo_rad_per_sample / (2 * math.pi) * layout.waveform.bandwidth_hz,
         level_dbfs=decibels(measured.power),
-        observation=found.training,
-        format=found.format,
+        observation=decoded.observation if decoded else candidate.training,
+        format=candidate.format,
     )
     if decoded:
-        burst.observation, burst.clock_ppm = decoded.observation, None if decoded.sfo is None else 1e6 * decoded.sfo
+        burst.clock_ppm = None if decoded.sfo is None else 1e6 * decoded.sfo
         if decoded.snr is not None:
             burst.snr_db, burst.findings = decibels(decoded.snr), decoded.findings
+        _add_content(burst, decoded, settings, last_number)
     return burst
 
 
-def add_content(burst: Burst, decoded: Decoded, settings: ReceiverSettings, last_number: int | None) -> None:
+def _add_content(burst: Burst, decoded: Decoded, settings: ReceiverSettings, last_number: int | None) -> None:
     """What the burst carried, and what was sent if that can be told."""
     frame, layout = decoded.frame, decoded.observation.layout
     burst.before_mitigation = decoded.before_mitigation

@@ -39,8 +39,7 @@ class Burst:
     pdu_ok: list[bool] | None = None  # whether the CRC of each PDU in a train holds
     observation: Observation | None = None  # its waveform need not be the receiver's: wifi-n also hears wifi
     findings: Findings = NOTHING
-    # as first seen, if rough air was then taken out: a misfit looks like that too
-    before_mitigation: Observation | None = None
+    before_mitigation: Observation | None = None  # as first seen, if impairments were then taken out
     sent: Sent | None = None
     true_channel: TrueChannel | None = None  # of a simulated link; added for the scorer once the burst is decoded
     simulated: bool = False  # its source says so

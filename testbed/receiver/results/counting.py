@@ -14,13 +14,15 @@ class BurstCounter:
         """Bursts on either side of a gap say nothing about those between."""
         self.last_number: int | None = None
         self._last_numbered_end = 0
-        self._n_unnumbered = 0  # since then: read, but too spoilt to show a number
+        self._n_unnumbered = 0  # since then: read, but too damaged to show a number
 
     def count_unread(self, is_cut: bool) -> None:
+        """A preamble whose burst is cut off, or whose header is bad."""
         self.counts.detected += 1
         self.counts.cut += is_cut
 
     def count_other(self) -> None:
+        """A burst that is not known to be the chosen station's."""
         self.counts.detected += 1
         self.counts.others += 1
 
@@ -36,14 +38,18 @@ class BurstCounter:
             counts.bits += 8 * burst.length
             counts.bit_errors += burst.bit_errors
         if burst.number is not None:
-            if self.last_number is not None:
-                # No more can be missing than fit into the time between, even if the transmitter started afresh.
-                room = round((burst.start - self._last_numbered_end) / burst.n_samples)
-                counts.missed += max(min(burst.number - self.last_number - 1, room) - self._n_unnumbered, 0)
-            self.last_number, self._n_unnumbered = burst.number, 0
-            self._last_numbered_end = burst.start + burst.n_samples
+            self._count_missed(burst, burst.number)
         elif not (burst.fcs_ok or burst.is_named_only):
             self._n_unnumbered += 1
+
+    def _count_missed(self, burst: Burst, number: int) -> None:
+        """The test bursts that were sent since the last numbered one, and never came."""
+        if self.last_number is not None and (n_between := number - self.last_number - 1):
+            # No more can be missing than fit into the time between, even if the transmitter started afresh.
+            room = round((burst.start - self._last_numbered_end) / burst.n_samples)
+            self.counts.missed += max(min(n_between, room) - self._n_unnumbered, 0)
+        self.last_number, self._n_unnumbered = number, 0
+        self._last_numbered_end = burst.start + burst.n_samples
 
 
 def _is_clean(burst: Burst) -> bool:
