@@ -14,8 +14,9 @@ import numpy as np
 from testbed.common.arrays import Complex, Ints, Real
 from testbed.common.jit import kernel
 from testbed.common.phasor import phasor
-from testbed.phy.constellations import BPSK, LEVELS, POINTS, PSK8, SPACINGS
+from testbed.common.power import abs2
 from testbed.phy.layout import NO_ALPHABET, Layout
+from testbed.phy.soft_decisions import soft_decisions
 from testbed.phy.waveform import Waveform
 from testbed.receiver.impairments.noise import median
 
@@ -25,9 +26,6 @@ FAINT = 2.5  # a component of the response with this many times one carrier's po
 BLUR = 2.5  # samples by which each path is widened, since others may rise beside it
 UNFILTERED_STEP = 0.04  # for each carrier by itself, so that an error which the filter holds back fades too
 BLOCK = 64  # carriers that are filtered together
-NEGLIGIBLE = 8.0  # a point this many nats less likely than the nearest is ignored
-
-_BPSK, _PSK8 = BPSK.index, PSK8.index
 
 
 class TrackedChannel(NamedTuple):
@@ -72,11 +70,10 @@ def track_channel(
 
 def decide(layout: Layout, grid: Complex, channel: Complex, noise: Real) -> tuple[Complex, Real]:
     """The posterior mean and variance of what each cell sent. All are (n_rows, n_used)."""
-    means, variances = np.empty_like(grid), np.empty(grid.shape, np.float32)
-    _decide_rows(
-        grid, noise, layout.known, layout.alphabet, layout.data_sizes.astype(np.complex64), channel, means, variances
-    )
-    return means, variances
+    sizes = (layout.known + layout.data_sizes).astype(np.complex64)
+    scales, noise_vars = (channel * sizes).astype(np.complex64), noise.astype(np.float32)
+    means, variances, _ = soft_decisions(grid.ravel(), scales.ravel(), noise_vars.ravel(), layout.alphabet.ravel())
+    return sizes * means.reshape(grid.shape), np.abs(sizes) ** 2 * variances.reshape(grid.shape)
 
 
 def _smoothing(waveform: Waveform, response: Complex) -> Complex:
@@ -115,6 +112,8 @@ def _track(
     """Fill in the last three for the rows in `order`."""
     n_used, width = smoothing.shape
     slope, errors = np.zeros(n_used, np.complex64), np.empty(n_used, np.complex64)
+    plain, scales = np.empty(n_used, np.complex64), np.empty(n_used, np.complex64)
+    noise_vars = np.empty(n_used, np.float32)
     gain, rad_per_row, usual_misfit = 1 + 0j, 0.0, 1.0
     for row in order:
         cells, cell_noise, sent, sent_var, own = grid[row], noise[row], means[row], variances[row], channel[row]
@@ -124,18 +123,21 @@ def _track(
             own[column], sent[column], sent_var[column] = response[column] * gain, known[row, column], 0
         # The known cells move the gain only by what noise cannot explain, since they are few.
         change, precision = _common_gain(cells, cell_noise, own, sent, sent_var, image[row], 1 + 0j)
-        surprise = max(_power(change - 1) * precision - 2.5, 0.0)
+        surprise = max(abs2(change - 1) * precision - 2.5, 0.0)
         change, change_var = 1 + (change - 1) * (surprise / (surprise + 1)), min(surprise, 1.0) / precision
         for _ in range(4):
             for column in range(n_used):
+                through = own[column] * change
+                plain[column] = cells[column] - through * image[row, column]
+                scales[column] = through * sizes[row, column]
+                noise_vars[column] = cell_noise[column] + change_var * abs2(through)
+            points, point_vars, _ = soft_decisions(plain, scales, noise_vars, alphabet[row])
+            for column, size in enumerate(sizes[row]):
                 if alphabet[row, column] >= 0:
-                    through, size = own[column] * change, np.complex128(sizes[row, column])
-                    cell, kind = cells[column] - through * image[row, column], alphabet[row, column]
-                    noise_var = cell_noise[column] + change_var * _power(through)
-                    sent[column], sent_var[column] = _decide(cell, through, size, kind, noise_var)
+                    sent[column], sent_var[column] = size * points[column], abs2(size) * point_vars[column]
             before, change_var = change, 0.0
             change, precision = _common_gain(cells, cell_noise, own, sent, sent_var, image[row], change)
-            if not _power(change - before) * precision > 10:
+            if not abs2(change - before) * precision > 10:
                 break
 
         gain *= change
@@ -144,50 +146,20 @@ def _track(
         for column in range(n_used):
             own[column] *= change
             errors[column] = cells[column] - own[column] * (sent[column] + image[row, column])
-            misfit += _power(errors[column]) / (cell_noise[column] * n_used)
+            misfit += abs2(errors[column]) / (cell_noise[column] * n_used)
         # Neither a row that an impulse has hit nor a cell that an interferer has may pull the channel away.
-        undo = gain.conjugate() * (min(2 * usual_misfit / misfit, 1.0) / _power(gain))
+        undo = gain.conjugate() * (min(2 * usual_misfit / misfit, 1.0) / abs2(gain))
         usual_misfit = max(0.7 * usual_misfit + 0.3 * misfit, 1.0)
         for column in range(n_used):
-            trust = floor / max(floor, cell_noise[column], _power(errors[column]) / (4 * usual_misfit))
+            trust = floor / max(floor, cell_noise[column], abs2(errors[column]) / (4 * usual_misfit))
             gradient = errors[column] * sent[column].conjugate() - own[column] * sent_var[column]
-            errors[column] = gradient * undo * (trust / max(_power(sent[column]), 1.0))
+            errors[column] = gradient * undo * (trust / max(abs2(sent[column]), 1.0))
         for column in range(n_used):
             near, total = errors[min(column // width * width, n_used - width) :], np.complex64(0)
             for index in range(width):
                 total += smoothing[column, index] * near[index]
             response[column] += step * total + UNFILTERED_STEP * errors[column]
             slope[column] += SLOPE_STEP * step * step * total
-
-
-@kernel
-def _decide_rows(
-    grid: Complex,
-    noise: Real,
-    known: Complex,
-    alphabet: Ints,
-    sizes: Complex,
-    channel: Complex,
-    means: Complex,
-    variances: Real,
-) -> None:
-    for row in range(len(grid)):
-        sent, sent_var = means[row], variances[row]
-        for column in range(grid.shape[1]):
-            sent[column], sent_var[column], kind = known[row, column], 0, alphabet[row, column]
-            if kind >= 0:
-                cell, through = np.complex128(grid[row, column]), np.complex128(channel[row, column])
-                size, noise_var = np.complex128(sizes[row, column]), np.float64(noise[row, column])
-                sent[column], sent_var[column] = _decide(cell, through, size, kind, noise_var)
-
-
-@kernel
-def _decide(cell: complex, channel: complex, size: complex, kind: int, noise_var: float) -> tuple[complex, float]:
-    """The mean and variance of what one cell sent."""
-    scale = channel * size
-    inverse = 1 / (_power(scale) + 1e-12 * noise_var)
-    mean, variance = _posterior(cell * scale.conjugate() * inverse, kind, noise_var * inverse)
-    return mean * size, variance * _power(size)
 
 
 @kernel
@@ -200,43 +172,5 @@ def _common_gain(
         if sent[column] != 0:
             expected, weight = channel[column] * (sent[column] + image[column]), 1 / noise[column]
             product += cells[column] * expected.conjugate() * weight
-            precision += (_power(expected) + _power(channel[column]) * sent_var[column]) * weight
+            precision += (abs2(expected) + abs2(channel[column]) * sent_var[column]) * weight
     return product * (1 / precision), precision
-
-
-@kernel
-def _posterior(value: complex, kind: int, noise_var: float) -> tuple[complex, float]:
-    """The mean and variance of the unit-power symbol behind an equalised value."""
-    if kind == _PSK8:
-        total, mean = 1e-300, 0j
-        for point in POINTS[_PSK8, :8]:
-            weight = math.exp(2 * ((value * point.conjugate()).real - abs(value)) / max(noise_var, 1e-3 * abs(value)))
-            total, mean = total + weight, mean + weight * point
-        mean *= 1 / total
-        return mean, max(1 - _power(mean), 0.0)
-    spacing, sharpness = SPACINGS[kind], SPACINGS[kind] ** 2 / noise_var
-    real, real_var = _ladder(value.real / spacing, LEVELS[kind], sharpness)
-    imag, imag_var = (0.0, 0.0) if kind == _BPSK else _ladder(value.imag / spacing, LEVELS[kind], sharpness)
-    return complex(real, imag) * spacing, (real_var + imag_var) * spacing**2
-
-
-@kernel
-def _ladder(value: float, n_levels: int, sharpness: float) -> tuple[float, float]:
-    """The same on one axis, in units of the levels' spacing."""
-    top = (n_levels - 1) / 2
-    nearest = min(max(np.floor(value) + 0.5, -top), top)
-    miss, total, first, second = value - nearest, 0.0, 0.0, 0.0
-    if sharpness * (1 - 2 * abs(miss)) > NEGLIGIBLE:
-        return nearest, 0.0
-    for rung in range(n_levels):
-        away = rung - top - nearest
-        excess = sharpness * away * (away - 2 * miss)
-        if not excess > NEGLIGIBLE:
-            weight = math.exp(-excess) if away else 1.0
-            total, first, second = total + weight, first + weight * away, second + weight * away * away
-    return nearest + first / total, second / total - (first / total) ** 2
-
-
-@kernel
-def _power(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag

@@ -7,19 +7,19 @@ import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real
 from testbed.common.jit import kernel
-from testbed.estimators.refiners.em import NEGLIGIBLE
+from testbed.common.power import abs2
 from testbed.estimators.refiners.kalman.delays import Components
 from testbed.estimators.refiners.kalman.motion import ORDER, Filter, transform
-from testbed.phy.constellations import POINTS, WIDTHS
+from testbed.phy.constellations import nearest_point
+from testbed.phy.soft_decisions import soft_decisions
 
 
 class BlockCells(NamedTuple):
     """Each is (n_rows, n_carriers)."""
 
     grid: Complex
-    known: Complex
     alphabet: Ints
-    sizes: Complex  # what a cell's point is multiplied by
+    sizes: Complex  # what a known cell sends, or what a cell's point is multiplied by
     steps: Real  # 1 / the energy that the filter takes the cell to send; 0 in a row that sends nothing
 
 
@@ -31,33 +31,25 @@ def _measure_row(
 
     Returns the row's log likelihood, and its expected squared residual in units of the noise.
     """
-    likelihood, misfit, distances = 0.0, 0.0, np.empty(POINTS.shape[1])
+    grid, alphabet, sizes = cells.grid[row], cells.alphabet[row], cells.sizes[row]
+    scales, spreads = np.empty(len(grid), np.complex128), np.empty(len(grid))
+    for column, size in enumerate(sizes):
+        scales[column] = response[column] * size
+        spreads[column] = noise_vars[column] + abs2(size) * response_vars[column]
+    means, variances, confidences = soft_decisions(grid, scales, spreads, alphabet)
+    likelihood = misfit = 0.0
     for column, channel in enumerate(response):
-        value, kind = cells.grid[row, column], cells.alphabet[row, column]
-        mean = cells.known[row, column] if kind < 0 else cells.sizes[row, column]
-        energy = mean.real**2 + mean.imag**2
-        variance = noise_vars[column] + energy * response_vars[column]
-        if kind < 0:
-            miss = value - channel * mean
-            nearest, total = (miss.real**2 + miss.imag**2) / variance, 1.0
-        else:
-            unit, nearest, n_points = channel * mean, math.inf, 1 << WIDTHS[kind]
-            for index in range(n_points):
-                miss = value - unit * POINTS[kind, index]
-                distances[index] = (miss.real**2 + miss.imag**2) / variance
-                nearest = min(nearest, distances[index])
-            total, first, second = 0.0, 0j, 0.0
-            for index in range(n_points):
-                if distances[index] - nearest < NEGLIGIBLE:
-                    weight, point = math.exp(nearest - distances[index]), np.complex128(POINTS[kind, index])
-                    total, first = total + weight, first + weight * point
-                    second += weight * (point.real**2 + point.imag**2)
-            mean, energy = mean * first * (1 / total), energy * second / total
-        measured[column] = channel + (value * mean.conjugate() - channel * energy) * cells.steps[row, column]
-        if energy:
-            miss, doubt = value - channel * mean, max(energy - mean.real**2 - mean.imag**2, 0.0)
-            likelihood += math.log(total / variance) - nearest
-            misfit += (miss.real**2 + miss.imag**2 + doubt * (channel.real**2 + channel.imag**2)) / noise_vars[column]
+        value, size, kind = grid[column], sizes[column], alphabet[column]
+        mean, doubt = size * means[column], abs2(size) * variances[column]
+        miss = value - channel * mean
+        measured[column] = channel + (miss * mean.conjugate() - channel * doubt) * cells.steps[row, column]
+        if size:
+            # By Bayes' rule, the cell's likelihood is that under any one point, over that point's probability.
+            scale = channel * size
+            equalised = np.complex64(value * scale.conjugate() * (1 / (abs2(scale) + 1e-300)))
+            distance = abs2(value - (scale if kind < 0 else scale * nearest_point(equalised, kind)))
+            likelihood -= distance / spreads[column] + math.log(spreads[column] * confidences[column])
+            misfit += (abs2(miss) + doubt * abs2(channel)) / noise_vars[column]
     return likelihood, misfit
 
 
@@ -90,7 +82,7 @@ def follow(
             for part in range(0 if is_first else count):
                 term = synthesis[column, part]
                 value += term * ahead[0, part]
-                variance += (term.real**2 + term.imag**2) * kalman.covariances[row, 0, part]
+                variance += abs2(term) * kalman.covariances[row, 0, part]
             response[column], response_vars[column] = value, variance
         likelihood += _measure_row(cells, row, response, response_vars, noise_vars, measured[row])[0]
         is_first = is_first and not kalman.weights[row]

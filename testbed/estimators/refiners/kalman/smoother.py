@@ -98,9 +98,8 @@ class _Block:
         assumed = np.outer(self._weights, self._energies)
         self._cells = BlockCells(
             observation.grid[:, part].astype(complex),
-            layout.known[:, part].astype(complex),
             layout.alphabet[:, part].copy(),
-            sizes.astype(complex),
+            (layout.known[:, part] + sizes).astype(complex),
             np.divide(1, assumed, out=np.zeros_like(assumed), where=assumed > 0),
         )
         self._least_noise_var = float(np.mean(np.abs(self._cells.grid) ** 2)) / MAX_SNR
