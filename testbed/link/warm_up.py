@@ -19,8 +19,7 @@ from testbed.estimators.model import Estimate, Observation, equalise_with
 from testbed.iq.stream import Block
 from testbed.link.rx_settings import RxSettings
 from testbed.phy.catalogue import load_waveform
-from testbed.phy.equaliser import decode
-from testbed.phy.frames import read_frame
+from testbed.phy.frames import demap, read_frame
 from testbed.phy.header import read_headers
 from testbed.phy.layout import layout_for
 from testbed.phy.modulation import transmit
@@ -74,7 +73,7 @@ def compile_late_stages(estimators: Sequence[str]) -> None:
     read_headers(layout, observation.grid[None], response[None])
     data = equalise_with(observation, Estimate(response))
     frame = read_frame(layout, data)
-    decode(layout, data)  # as scoring does for a burst with errors
+    waveform.code.decode(demap(layout, data), layout.n_framed_bits)  # as scoring does for a burst with errors
     judge = BurstScorer(observation, Sent(layout, frame.bits))
     for chain in Scorer(estimators).chains.values():
         judge.run(chain.run)

@@ -34,17 +34,15 @@ class Code:
 
     def encode(self, bits: Bits) -> Bits:
         """(n,) bits to the unpunctured codeword (n * outputs,)."""
-        return convolve(bits, self.taps) if self.memory else bits
+        return convolve(bits, self.taps)
 
     def decode(self, soft: Ints, n_bits: int) -> Bits:
         """The first `n_bits` input bits, tail included, from the soft bits of the unpunctured codeword."""
-        if not self.memory:
-            return (soft[:n_bits] > 0).view(np.uint8)
-        return viterbi(soft, self.memory, n_bits)
+        return decode_soft(soft, self.memory, n_bits)
 
     @cached_property
     def taps(self) -> Bits:
-        """(memory + 1, 2): whether each output takes the input of so many steps ago."""
+        """(memory + 1, outputs): whether each output takes the input of so many steps ago."""
         shifts = np.arange(self.memory, -1, -1)[:, None]
         return np.asarray(np.array(self.generators) >> shifts & 1, np.uint8)
 
@@ -56,12 +54,26 @@ CODES = {
 
 @kernel
 def convolve(bits: Bits, taps: Bits) -> Bits:
+    """`Code.encode`."""
+    if len(taps) == 1:
+        return bits
     pairs, codeword = taps.reshape(-1).view(np.uint16), np.zeros(len(bits), np.uint16)  # both outputs in one word
     for delay in range(len(pairs)):
         delayed, pair = codeword[delay:], pairs[delay]
         for index in range(len(delayed) if pair else 0):
             delayed[index] ^= np.uint16(pair * np.uint16(bits[index]))
     return codeword.view(np.uint8)
+
+
+@kernel
+def decode_soft(soft: Ints, memory: int, n_bits: int) -> Bits:
+    """`Code.decode`."""
+    if memory:
+        return viterbi(soft, memory, n_bits)
+    bits = np.empty(n_bits, np.uint8)
+    for index in range(n_bits):
+        bits[index] = soft[index] > 0
+    return bits
 
 
 def _sent(pattern: tuple[str, str]) -> list[bool]:

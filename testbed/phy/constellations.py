@@ -10,6 +10,7 @@ from testbed.common.arrays import Bits, Complex, Ints, Real
 from testbed.common.jit import kernel, short_kernel
 
 SOFT_LIMIT = 170  # of a soft bit; the Viterbi decoder's 16-bit metrics rely on it
+NOT_SENT = 2  # in place of a hard bit
 LONGEST_RUN = 512  # cells that are mapped together
 SOFT_UNIT = 32  # the weakest bit of a noiseless point on an average carrier
 
@@ -79,6 +80,9 @@ LEVELS = np.array([len(np.unique(c.points.real.round(9))) for c in CONSTELLATION
 SPACINGS = np.array([np.ptp(c.points.real) for c in CONSTELLATIONS]) / (LEVELS - 1)
 _LADDERS = np.array([(LEVELS - 1) / 2, SPACINGS, 1 / SPACINGS], np.float32).T.copy()
 _POINT_WORDS = POINTS.view(np.uint64)  # a point is copied faster as one word
+_LABEL_BITS = np.full((len(CONSTELLATIONS), 256, 8), NOT_SENT, np.uint8)
+for _bits, _width in zip(_LABEL_BITS, WIDTHS, strict=True):
+    _bits[:, :_width] = np.arange(256)[:, None] >> np.arange(_width)[::-1] & 1
 _SPACING_SQUARED = np.array([np.min(np.abs(c.points[1:] - c.points[0])) ** 2 for c in CONSTELLATIONS], np.float32)
 
 
@@ -127,15 +131,20 @@ def _squared_distance(value: np.complex64, point: np.complex64) -> float:
 
 
 @kernel
+def _searched_label(value: np.complex64, kind: int) -> int:
+    best, least = 0, math.inf
+    for label in range(1 << WIDTHS[kind]):
+        distance = _squared_distance(value, POINTS[kind, label])
+        if distance < least:
+            best, least = label, distance
+    return best
+
+
+@kernel
 def nearest_point(value: np.complex64, kind: int) -> np.complex64:
     """The hard decision on one equalised value. `kind` indexes CONSTELLATIONS."""
     if not HAS_AXES[kind]:
-        best, least = 0, math.inf
-        for label in range(1 << WIDTHS[kind]):
-            distance = _squared_distance(value, POINTS[kind, label])
-            if distance < least:
-                best, least = label, distance
-        return np.complex64(POINTS[kind, best])
+        return np.complex64(POINTS[kind, _searched_label(value, kind)])
     top, spacing, per_spacing, half = _LADDERS[kind, 0], _LADDERS[kind, 1], _LADDERS[kind, 2], np.float32(0.5)
     real = min(max(np.floor(value.real * per_spacing) + half, -top), top)
     imag = min(max(np.floor(value.imag * per_spacing) + half, -top), top) * np.float32(WIDTHS[kind] > 1)
@@ -149,6 +158,45 @@ def nearest_points(values: Complex, alphabet: Ints) -> Complex:
     for cell in range(len(values)):
         points[cell] = nearest_point(np.complex64(values[cell]), alphabet[cell])
     return points
+
+
+@kernel
+def hard_bits(values: Complex, alphabet: Ints, points: Complex, bits: Bits) -> None:
+    """Fill in the nearest `points` (n_cells,), and their `bits` in the order of sending. Up to 7 NOT_SENT follow."""
+    labels, start, at = np.empty(LONGEST_RUN, np.uint8), 0, 0
+    while start < len(values):
+        stop, kind = _run_end(alphabet, start), alphabet[start]
+        width, run, run_points, run_bits = WIDTHS[kind], values[start:stop], points[start:stop], bits[at:]
+        if width == 1:  # BPSK has the most cells, and this loop vectorises
+            for cell in range(len(run)):
+                is_one = run[cell].real > 0
+                run_bits[cell], run_points[cell] = is_one, np.float32(1) if is_one else np.float32(-1)
+        else:
+            _nearest_labels(run, kind, labels)
+            words = run_points.view(np.uint64)
+            for cell in range(len(run)):
+                label = labels[cell]
+                words[cell] = _POINT_WORDS[kind, label]
+                for bit in range(8):  # eight bytes are copied as one word
+                    run_bits[np.uint64(cell * width + bit)] = _LABEL_BITS[kind, label, bit]
+        start, at = stop, at + len(run) * width
+
+
+@kernel
+def _nearest_labels(values: Complex, kind: int, labels: Bits) -> None:
+    """Fill in the indices of the nearest points, for any constellation but BPSK."""
+    if not HAS_AXES[kind]:
+        for cell in range(len(values)):
+            labels[cell] = _searched_label(values[cell], kind)
+        return
+    levels, per_spacing = np.int32(LEVELS[kind]), _LADDERS[kind, 2]
+    within_axes = np.int32(~(levels // 2))  # no bit of the real axis shifts into the other
+    bottom, middle, top = np.float32(0), np.float32(levels / 2), np.float32(levels - 1)
+    for cell in range(len(values)):
+        real = np.int32(min(top, max(bottom, values[cell].real * per_spacing + middle)))
+        imag = np.int32(min(top, max(bottom, values[cell].imag * per_spacing + middle)))
+        label = np.int32(real * levels + imag)
+        labels[cell] = label ^ label >> 1 & within_axes  # Gray code
 
 
 @short_kernel

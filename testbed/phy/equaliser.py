@@ -1,16 +1,14 @@
-"""From received cells and a channel to the values that were sent, and on to bits."""
+"""From received cells and a channel to the values that were sent."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from testbed.common.arrays import Bits, Complex, Ints, Real
+from testbed.common.arrays import Complex, Ints, Real
 from testbed.common.jit import short_kernel
 from testbed.phy.cdma import combine_chips
-from testbed.phy.constellations import soft_bits
-from testbed.phy.framing import pad_bits
 from testbed.phy.layout import Cells, Layout
-from testbed.phy.modulation import encode, fill_grid, to_carriers, to_samples
+from testbed.phy.modulation import to_carriers, to_samples
 from testbed.phy.spreading import despread
 
 
@@ -98,19 +96,3 @@ def divide(
         row, column = rows[cell], columns[cell]
         values[cell] = grid[row, column] * inverse[row * per_row, column]
         weights[cell] = snr[row * per_row, column]
-
-
-def demap(layout: Layout, data: Equalised) -> Ints:
-    """Soft bits of the unpunctured codeword, weighted by the channel."""
-    length = layout.n_padded_bits * layout.waveform.code.outputs
-    return soft_bits(data.values, data.weights, layout.data.alphabet, layout.data.order, length)
-
-
-def decode(layout: Layout, data: Equalised) -> Bits:
-    """(n_framed_bits,) what entered the encoder, still scrambled."""
-    return layout.waveform.code.decode(demap(layout, data), layout.n_framed_bits)
-
-
-def remodulate(layout: Layout, bits: Bits) -> Complex:
-    """The grid (n_rows, n_used) that decoded `bits` would have been sent as."""
-    return fill_grid(layout, encode(layout, pad_bits(layout.waveform, bits, layout.n_padded_bits)))

@@ -1,4 +1,4 @@
-"""From equalised cells to frames' bytes."""
+"""Decode: from the equalised cells of bursts to their bits and bytes, and to the points that were sent."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -9,12 +9,12 @@ import numpy as np
 
 from testbed.common.arrays import Bits, Complex, Ints, Real
 from testbed.common.jit import kernel
-from testbed.phy.coding import convolve
-from testbed.phy.constellations import evms, fill_points, soft_bits
+from testbed.phy.coding import convolve, decode_soft
+from testbed.phy.constellations import NOT_SENT, evms, fill_points, hard_bits, soft_bits
+from testbed.phy.encoder_inverse import invert_encoder
 from testbed.phy.equaliser import Equalised
-from testbed.phy.framing import KINDS, checks_hold, framed_bits, pad, read_psdu
-from testbed.phy.layout import Layout
-from testbed.phy.viterbi import viterbi
+from testbed.phy.framing import KINDS, checks_hold, framed_bits, is_padded, pad, read_psdu
+from testbed.phy.layout import Cells, Layout
 
 
 class Frame(NamedTuple):
@@ -26,6 +26,24 @@ class Frame(NamedTuple):
     weighted_evm: float  # the same, with each cell counted by the channel's power
 
 
+class _Coding(NamedTuple):
+    """A waveform's code and framing, as compiled code takes them."""
+
+    taps: Bits  # `Code.taps`
+    framing: int  # one of KINDS
+    n_overhead_bits: int  # that enter the encoder besides the PSDU and the padding
+
+
+class _Frames(NamedTuple):
+    """The results of several frames, end to end."""
+
+    edges: Ints  # (3, n_frames + 1) between the frames' points, their bits and their bytes
+    points: Complex
+    bits: Bits
+    psdus: Bits
+    evms: Real  # (n_frames, 2) plain and weighted
+
+
 def read_frame(layout: Layout, data: Equalised) -> Frame:
     return read_frames([layout], data)[0]
 
@@ -35,67 +53,71 @@ def read_frames(layouts: Sequence[Layout], data: Equalised) -> list[Frame]:
     waveform, by_mode = layouts[0].waveform, defaultdict(list)
     for number, layout in enumerate(layouts):
         by_mode[layout.mode].append(number)
-    sizes = zip(*((len(each.data.rows), each.n_padded_bits, each.length) for each in layouts), strict=True)
-    edges = [[0, *accumulate(each)] for each in sizes]  # of the frames' cells, bits and bytes
-    points, errors = np.empty(edges[0][-1], np.complex64), np.empty((len(layouts), 2))
-    bits, octets = np.empty(edges[1][-1], np.uint8), np.empty(edges[2][-1], np.uint8)
-    taps, kind, n_framing_bits = waveform.code.taps, KINDS[waveform.framing], framed_bits(waveform, 0)
-    edge_table = np.array(edges)
+    lengths = [layout.length for layout in layouts]
+    cell_edges = [0, *accumulate([len(layout.data.rows) for layout in layouts])]
+    bit_edges = [0, *accumulate([layout.n_padded_bits for layout in layouts])]
+    byte_edges = [0, *accumulate(lengths)]
+    frames = _Frames(
+        np.array([cell_edges, bit_edges, byte_edges]),
+        np.empty(cell_edges[-1], np.complex64),
+        np.empty(bit_edges[-1], np.uint8),
+        np.empty(byte_edges[-1], np.uint8),
+        np.empty((len(layouts), 2)),
+    )
+    coding = _Coding(waveform.code.taps, KINDS[waveform.framing], framed_bits(waveform, 0))
     for numbers in by_mode.values():
-        # Within a mode, a shorter frame's cells are the first of a longer one's.
-        cells = max((layouts[number] for number in numbers), key=lambda layout: layout.length).data
-        frames = edge_table, np.array(numbers), cells.alphabet, cells.order
-        _decode(data.values, data.weights, *frames, taps, kind, n_framing_bits, points, bits, octets, errors)
+        longest = layouts[max(numbers, key=lengths.__getitem__)]  # a shorter frame's cells are the first of its cells
+        _read_each(data, np.array(numbers), longest.data, coding, frames)
 
-    content = octets.tobytes()
-    psdus = [content[first:stop] for first, stop in pairwise(edges[2])]
-    return [
-        Frame(bits[first_bit:stop_bit], points[first:stop], psdu, checks_hold(waveform, psdu), evm, weighted_evm)
-        for (first, stop), (first_bit, stop_bit), psdu, (evm, weighted_evm) in zip(
-            pairwise(edges[0]), pairwise(edges[1]), psdus, errors.tolist(), strict=True
-        )
-    ]
+    bits = [frames.bits[first:stop] for first, stop in pairwise(bit_edges)]
+    points = [frames.points[first:stop] for first, stop in pairwise(cell_edges)]
+    content = frames.psdus.tobytes()
+    psdus = [content[first:stop] for first, stop in pairwise(byte_edges)]
+    verdicts = [checks_hold(waveform, psdu) for psdu in psdus]
+    return [*map(Frame, bits, points, psdus, verdicts, *frames.evms.T.tolist())]
+
+
+def demap(layout: Layout, data: Equalised) -> Ints:
+    """Soft bits of the unpunctured codeword, weighted by the channel."""
+    length = layout.n_padded_bits * layout.waveform.code.outputs
+    return soft_bits(data.values, data.weights, layout.data.alphabet, layout.data.order, length)
 
 
 @kernel
-def _decode(
-    values: Complex,
-    weights: Real,
-    edges: Ints,
-    which: Ints,
-    alphabet: Ints,
-    order: Ints,
-    taps: Bits,
-    kind: int,
-    n_framing_bits: int,
-    points: Complex,
-    bits: Bits,
-    octets: Bits,
-    errors: Real,
+def _read_each(data: Equalised, numbers: Ints, cells: Cells, coding: _Coding, frames: _Frames) -> None:
+    """Fill in those of the `frames` that have these `numbers`, and one mode."""
+    cell_edges, bit_edges, byte_edges = frames.edges[0], frames.edges[1], frames.edges[2]
+    for number in numbers:
+        first, stop = cell_edges[number], cell_edges[number + 1]
+        values, weights, points = data.values[first:stop], data.weights[first:stop], frames.points[first:stop]
+        bits = frames.bits[bit_edges[number] : bit_edges[number + 1]]
+        psdu = frames.psdus[byte_edges[number] : byte_edges[number + 1]]
+        n_framed = coding.n_overhead_bits + 8 * len(psdu)
+        if not _is_free_of_errors(values, cells, coding, n_framed, bits, points):
+            _correct_errors(values, weights, cells, coding, n_framed, bits, points)
+        read_psdu(bits, coding.framing, psdu)
+        frames.evms[number, 0], frames.evms[number, 1], _ = evms(values, weights, points, 0.0)
+
+
+@kernel
+def _is_free_of_errors(
+    values: Complex, cells: Cells, coding: _Coding, n_framed: int, bits: Bits, points: Complex
+) -> bool:
+    """Whether the nearest points spell a codeword, with tail and padding. If so, fill in `bits` and `points`."""
+    memory = len(coding.taps) - 1
+    if not memory:
+        return False
+    hard = np.full(cells.sources[-1] + 8, NOT_SENT, np.uint8)  # it reaches beyond every source
+    hard_bits(values, cells.alphabet[: len(values)], points, hard)
+    return invert_encoder(hard, cells.sources, memory, bits) and is_padded(bits, n_framed, memory, coding.framing)
+
+
+@kernel
+def _correct_errors(
+    values: Complex, weights: Real, cells: Cells, coding: _Coding, n_framed: int, bits: Bits, points: Complex
 ) -> None:
-    """Fill in the last four for these frames. `edges` (3, n + 1) part their cells, their bits and their bytes."""
-    memory = len(taps) - 1
-    for number in which:
-        first, stop = edges[0, number], edges[0, number + 1]
-        padded, psdu = bits[edges[1, number] : edges[1, number + 1]], octets[edges[2, number] : edges[2, number + 1]]
-        cells, kinds, n_framed = values[first:stop], alphabet[: stop - first], n_framing_bits + 8 * len(psdu)
-        soft = soft_bits(cells, weights[first:stop], kinds, order, len(padded) * taps.shape[1])
-        framed = viterbi(soft, memory, n_framed) if memory else _signs(soft, n_framed)
-        _copy(pad(framed, len(padded), kind), padded)
-        _copy(read_psdu(framed, len(psdu), kind), psdu)
-        fill_points(convolve(padded, taps) if memory else padded, order, kinds, points[first:stop])
-        errors[number, 0], errors[number, 1], _ = evms(cells, weights[first:stop], points[first:stop], 0.0)
-
-
-@kernel
-def _signs(soft: Ints, count: int) -> Bits:
-    bits = np.empty(count, np.uint8)
-    for index in range(count):
-        bits[index] = soft[index] > 0
-    return bits
-
-
-@kernel
-def _copy(source: Bits, target: Bits) -> None:
-    for index in range(len(source)):
-        target[index] = source[index]
+    """Fill in the likeliest `bits`, and the `points` that they would have been sent as."""
+    alphabet, memory = cells.alphabet[: len(values)], len(coding.taps) - 1
+    soft = soft_bits(values, weights, alphabet, cells.order, len(bits) * coding.taps.shape[1])
+    pad(decode_soft(soft, memory, n_framed), coding.framing, bits)
+    fill_points(convolve(bits, coding.taps), cells.order, alphabet, points)

@@ -132,12 +132,8 @@ def frame_bits(waveform: Waveform, psdu: bytes, n_padded: int, state: int = DEFA
         bits[:end] ^= np.resize(SCRAMBLER[state], end)
     elif waveform.framing == "pdu-train":
         bits[COUNTER_BITS:end] ^= np.resize(SCRAMBLER[_scrambling(bits, PDU_TRAIN)[0]], end - COUNTER_BITS)
-    return pad_bits(waveform, bits, n_padded)
-
-
-def pad_bits(waveform: Waveform, bits: Bits, n_padded: int) -> Bits:
-    """Bits up to the end of the tail, then scrambled zeros: (n_padded,). Blind methods need random padding."""
-    return pad(bits, n_padded, KINDS[waveform.framing])
+    pad(bits, KINDS[waveform.framing], padded := np.empty(n_padded, np.uint8))
+    return padded
 
 
 @kernel
@@ -152,25 +148,33 @@ def _scrambling(bits: Bits, kind: int) -> tuple[int, int]:
 
 
 @kernel
-def pad(bits: Bits, n_padded: int, kind: int) -> Bits:
+def pad(bits: Bits, kind: int, padded: Bits) -> None:
+    """Fill in `padded`: the bits up to the end of the tail, then scrambled zeros. Blind methods need random padding."""
     state, first = _scrambling(bits, kind)
-    padded = np.empty(n_padded, np.uint8)
     for index in range(len(bits)):
         padded[index] = bits[index]
-    for index in range(len(bits), n_padded):
+    for index in range(len(bits), len(padded)):
         padded[index] = SCRAMBLER[state, (index - first) % SCRAMBLER_PERIOD]
-    return padded
 
 
 @kernel
-def read_psdu(bits: Bits, length: int, kind: int) -> Bits:
-    """The (length,) bytes in decoded bits, unscrambled; each has its lowest bit first."""
+def is_padded(bits: Bits, n_framed: int, n_tail: int, kind: int) -> bool:
+    """Whether the first `n_framed` bits end in a tail of zeros, and the rest are as `pad` makes them."""
+    state, first = _scrambling(bits, kind)
+    for index in range(n_framed - n_tail, len(bits)):
+        if bits[index] != (SCRAMBLER[state, (index - first) % SCRAMBLER_PERIOD] if index >= n_framed else 0):
+            return False
+    return True
+
+
+@kernel
+def read_psdu(bits: Bits, kind: int, psdu: Bits) -> None:
+    """Fill in the bytes that decoded bits hold, unscrambled; each has its lowest bit first."""
     (state, first), start = _scrambling(bits, kind), SERVICE_BITS if kind == MPDU else 0
     masks, phase = _SCRAMBLER_BYTES[0 if kind == RAW else state], (start - first) % SCRAMBLER_PERIOD
-    octets, psdu = bits[start : start + 8 * length].view(np.uint64), np.empty(length, np.uint8)
-    for index in range(length):
+    octets = bits[start : start + 8 * len(psdu)].view(np.uint64)
+    for index in range(len(psdu)):
         # The product gathers the lowest bits of eight bytes in its highest byte.
         psdu[index] = octets[index] * np.uint64(0x0102040810204080) >> np.uint64(56) ^ masks[np.uint64(phase)]
         phase += 8 if phase < SCRAMBLER_PERIOD - 8 else 8 - SCRAMBLER_PERIOD
     psdu[0] ^= masks[(start - first) % SCRAMBLER_PERIOD] & (1 << max(first - start, 0)) - 1
-    return psdu

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,7 @@ MAX_HEADER_LENGTH = 4095
 MAX_CODED_BITS = 2 * int(WIDTHS.max()) * MAX_BURST_SAMPLES
 
 
-@dataclass(frozen=True, eq=False)
-class Cells:
+class Cells(NamedTuple):
     """The cells that carry one codeword, in the order of its bits.
 
     With spreading they are places in the symbol before it is spread, and not carriers.
@@ -34,6 +34,9 @@ class Cells:
     columns: Ints  # (n_cells,)
     alphabet: Ints  # (n_cells,) index in CONSTELLATIONS
     order: Ints  # (n_sent_bits,) the place of each sent bit in the unpunctured codeword; each chip sends it again
+    # For each place in that codeword, which sent bit it is; len(order) if none, as in the last few. It is the inverse
+    # of the order of this burst or of a longer one.
+    sources: Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +48,10 @@ class Layout:
 
     waveform: Waveform
     mode: Mode
-    length: int  # bytes; 0 in a layout that is no burst's own
+    length: int  # bytes; 0, as is `n_padded_bits`, in a layout that is no burst's own
     n_samples: int  # of the whole burst, at the waveform's bandwidth
+    n_rows: int
+    n_padded_bits: int  # into the encoder, with those that fill the last symbol
     schedule: Schedule  # of this burst or of a longer one
     starts: Ints  # (n_rows,) the symbol's first sample after any prefix, counted from the burst's first
     is_training: Mask  # (n_rows,)
@@ -58,10 +63,6 @@ class Layout:
 
     def __repr__(self) -> str:
         return f"<Layout {self.waveform.name}, {self.mode.rate_mbps:g} Mb/s, {self.length} bytes, {self.n_rows} rows>"
-
-    @cached_property
-    def n_rows(self) -> int:
-        return len(self.starts)
 
     @property
     def prefixes(self) -> Ints:
@@ -104,15 +105,10 @@ class Layout:
         alphabet = self.data.alphabet
         return [int(alphabet[0])] if alphabet.min() == alphabet.max() else np.unique(alphabet).tolist()
 
-    @cached_property
+    @property
     def n_framed_bits(self) -> int:
         """Bits into the encoder up to the end of the tail."""
         return framing.framed_bits(self.waveform, self.length)
-
-    @cached_property
-    def n_padded_bits(self) -> int:
-        """Bits into the encoder that fill the last symbol."""
-        return max(int(self.data.order.max(initial=0)) // self.waveform.code.outputs + 1, self.n_framed_bits)
 
     @cached_property
     def without_training(self) -> "Layout":
@@ -147,22 +143,21 @@ def length_for(waveform: Waveform, mode: Mode, n_symbols: int) -> int:
     return min(length, longest_announced(waveform, mode)) if waveform.header else length
 
 
-@lru_cache(512)
+@lru_cache(1024)
 def layout_for(waveform: Waveform, mode: Mode, length: int) -> Layout:
     """The layout of a burst of `length` bytes."""
     framing.check_length(waveform, length)
     if waveform.header and length > (most := longest_announced(waveform, mode)):
         raise UsageError(f"a 'length' of {length} does not fit the header; give at most {most} bytes")
     n_coded = framing.framed_bits(waveform, length) * waveform.code.outputs
-    most = MAX_BURST_SAMPLES // waveform.symbol_samples
     # Real traffic changes length too often to build a layout for each. Without a header there is only one.
-    covered = 1 << int(length).bit_length() if waveform.header else length
+    covered = 1 << max(int(length).bit_length(), 11) if waveform.header else length
     if n_coded <= MAX_CODED_BITS:
         longer, ends = _layout_covering(waveform, mode, covered)
-        if (last := bisect_left(ends, n_coded, key=lambda end: end.next_place)) < len(ends):
+        if (last := bisect_left(ends, n_coded, key=attrgetter("next_place"))) < len(ends):
             return _shortened(longer, length, ends[last])
     fixed, can_grow = fixed_symbols(waveform)
-    most = most if can_grow else fixed
+    most = MAX_BURST_SAMPLES // waveform.symbol_samples if can_grow else fixed
     raise UsageError(f"a 'length' of {length} bytes needs over {most} symbols, the most in a burst; give less")
 
 
@@ -179,6 +174,7 @@ class _End(NamedTuple):
     n_rows: int
     n_cells: int
     n_sent_bits: int
+    n_input_bits: int  # into the encoder, up to the last that has an output sent
     next_place: int  # in the unpunctured codeword, of the first bit that is left to send
 
 
@@ -199,13 +195,13 @@ def _layout_covering(waveform: Waveform, mode: Mode, length: int) -> tuple[Layou
 
     n_cells = np.cumsum(np.bincount(layout.data.rows, minlength=layout.n_rows)[payload])
     n_bits = np.cumsum(bits[: len(payload)])
-    next_places = _kept(waveform, mode, int(n_bits[-1]) + 1)[n_bits]
+    kept = _kept(waveform, mode, int(n_bits[-1]) + 1)
+    n_inputs = kept[n_bits - 1] // waveform.code.outputs + 1
     # Every burst has the fields that do not repeat, whatever its length.
     shortest = schedule(waveform, 1)
     n_samples = np.maximum(rows.ends[payload], shortest.n_samples)
-    ends = np.c_[
-        n_samples, np.maximum(payload + 1, len(shortest.starts)), n_cells, n_bits * waveform.chips, next_places
-    ]
+    n_rows = np.maximum(payload + 1, len(shortest.starts))
+    ends = np.c_[n_samples, n_rows, n_cells, n_bits * waveform.chips, n_inputs, kept[n_bits]]
     return layout, [_End(*end) for end in ends[max(fixed - 1, 0) :].tolist()]
 
 
@@ -216,6 +212,8 @@ def _shortened(layout: Layout, length: int, end: _End) -> Layout:
         layout.mode,
         length,
         end.n_samples,
+        end.n_rows,
+        max(end.n_input_bits, framing.framed_bits(layout.waveform, length)),
         layout.schedule,
         layout.starts[rows],
         layout.is_training[rows],
@@ -223,7 +221,7 @@ def _shortened(layout: Layout, length: int, end: _End) -> Layout:
         layout.alphabet[rows],
         None if layout.known_samples is None else layout.known_samples[rows],
         layout.header,
-        Cells(data.rows[cells], data.columns[cells], data.alphabet[cells], data.order[: end.n_sent_bits]),
+        Cells(data.rows[cells], data.columns[cells], data.alphabet[cells], data.order[: end.n_sent_bits], data.sources),
     )
 
 
@@ -281,12 +279,15 @@ def _data_order(waveform: Waveform, mode: Mode, alphabet: Ints) -> Ints:
 
 def _cells(rows: Ints, alphabet: Ints, order: Ints) -> Cells:
     symbol, columns = np.nonzero(alphabet >= 0)
+    sources = np.full(int(order.max(initial=0)) + 16, len(order), np.uint32)
+    sources[order] = np.arange(len(order))
     # Unsigned indices spare compiled code the test for a negative one.
     return Cells(
         rows[symbol].astype(np.uint32),
         columns.astype(np.uint32),
         alphabet[symbol, columns].view(np.uint8),
         order.astype(np.uint32),
+        sources,
     )
 
 
@@ -301,6 +302,8 @@ def _assemble(waveform: Waveform, mode: Mode, rows: Schedule) -> Layout:
         mode,
         length=0,
         n_samples=rows.n_samples,
+        n_rows=len(rows.starts),
+        n_padded_bits=0,
         schedule=rows,
         starts=rows.starts,
         is_training=rows.is_training,

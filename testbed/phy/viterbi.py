@@ -27,32 +27,15 @@ TAG_MASK = (1 << BLOCK_STEPS) - 1
 # Of the states in which the encoder does not start. Any state is at most 12 soft bits from any other, so no path wins
 # or loses more than 12 * SOFT_LIMIT, which is less; twice the handicap just fits the 13 bits above the tag.
 HANDICAP = 2048
-NO_CODEWORD = 64  # in place of a state
 _MIRRORED = np.array([int(f"{state:06b}"[::-1], 2) for state in range(64)])
 _I8, _I16, _I32, _I64 = (ir.IntType(width) for width in (8, 16, 32, 64))
 
 
-def _sent_pair(memory: int, register: int, is_backwards: bool) -> int:
+def sent_pair(memory: int, register: int, is_backwards: bool) -> int:
     """The encoder's two bits as a number, for `memory + 1` inputs of which the search met the lowest last."""
     newest_highest = register if is_backwards else int(f"{register:0{memory + 1}b}"[::-1], 2)
     first, second = ((newest_highest & generator).bit_count() % 2 for generator in GENERATORS[memory])
     return 2 * first + second
-
-
-def _read_off_table(memory: int) -> Bits:
-    """(9**3, 64): the state after three steps whose soft bits have certain signs, or NO_CODEWORD.
-
-    The row counts the signs in base 3, from negative through zero to positive, with the first highest.
-    """
-    step = np.full((9, NO_CODEWORD + 1), NO_CODEWORD, np.uint8)
-    for register in reversed(range(2 << memory)):  # where neither bit was heard, the input counts as a zero
-        first, second = divmod(_sent_pair(memory, register, False), 2)
-        for signs in (6 * first + 2 * second, 6 * first + 1, 3 + 2 * second, 4):
-            step[signs, register >> 1] = register % (1 << memory)
-    return np.ascontiguousarray(step[:, step[:, step]].transpose(2, 1, 0, 3).reshape(9**3, -1)[:, :NO_CODEWORD])
-
-
-_READ_OFF = np.array([_read_off_table(memory) for memory in (4, 6)])
 
 
 def _emit_search(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -77,7 +60,7 @@ def _emit_search(context: Any, builder: Any, signature: Any, arguments: Any) -> 
             repeated = pick(builder.load(builder.gep(branches, [time]), align=4), [0] * (half // 4))
             branch, before, survivors = builder.bitcast(repeated, ir.VectorType(_I16, half)), builder.load(slot), []
             for bit in (0, 1):
-                places = [state % half // 8 * 8 + _sent_pair(memory, 2 * state + bit, is_backwards) for state in states]
+                places = [state % half // 8 * 8 + sent_pair(memory, 2 * state + bit, is_backwards) for state in states]
                 rivals = builder.add(before, pick(branch, places))
                 low, high = pick(rivals, states[:half]), pick(rivals, states[half:])
                 survivors.append(builder.select(builder.icmp_signed(">", high, low), high, low))
@@ -125,8 +108,6 @@ def viterbi(soft: Ints, memory: int, n_bits: int) -> Bits:
     if n_bits % 2 or middle < memory or len(soft) < 2 * n_bits:
         raise ValueError("needs an even number of bits, twice the code's memory or more, and two soft bits for each")
     bits = np.zeros(memory + n_bits, np.uint8)  # after the zeros that the encoder starts with
-    if _read_off(soft, memory, bits[memory:]):
-        return bits[memory:]
     branches, metrics = _branch_metrics(soft, n_bits), np.empty((2, n_states), np.int16)
     tags = np.empty((middle // BLOCK_STEPS, 2, n_states), np.uint8)
     if memory == 6:
@@ -140,7 +121,6 @@ def viterbi(soft: Ints, memory: int, n_bits: int) -> Bits:
         total = (metrics[0, state] >> BLOCK_STEPS) + (metrics[1, mirrored] >> BLOCK_STEPS)
         if total > best:
             best, early, late = total, state, mirrored
-    bits[:] = 0
     for age in range(memory):
         bits[middle + age] = late >> age & 1
     for count in range(len(tags)):
@@ -151,25 +131,6 @@ def viterbi(soft: Ints, memory: int, n_bits: int) -> Bits:
             bits[np.uint64(middle + memory + reach + age)] = newer >> age & 1
         early, late = (early | older << memory) >> BLOCK_STEPS, (late | newer << memory) >> BLOCK_STEPS
     return bits[memory:]
-
-
-@kernel
-def _read_off(soft: Ints, memory: int, bits: Bits) -> bool:
-    """Whether the signs of `soft` already spell a codeword, which no path can beat. If so `bits` is then its input."""
-    table, signs = _READ_OFF[memory // 6], np.zeros(len(bits) + 2, np.uint8)  # an encoder at rest sends zeros
-    for step in range(len(bits)):
-        first, second = soft[2 * step], soft[2 * step + 1]
-        signs[step] = 3 * ((first > 0) + (first >= 0)) + (second > 0) + (second >= 0)
-    state = np.uint8(0)
-    for block in range((len(bits) + 2) // 3):
-        state = table[np.uint64(81 * signs[3 * block] + 9 * signs[3 * block + 1] + signs[3 * block + 2]), state]
-        if state == NO_CODEWORD:
-            return False
-        for age in range(3):  # they take the place of the signs
-            signs[3 * block + age] = state >> 2 - age & 1
-    for step in range(len(bits)):
-        bits[step] = signs[step]
-    return bool(state == 0)
 
 
 @kernel

@@ -8,8 +8,7 @@ from testbed.common.units import decibels
 from testbed.estimators.model import Estimate, Observation, equalise_with
 from testbed.estimators.score import Score
 from testbed.phy.constellations import CONSTELLATIONS
-from testbed.phy.equaliser import demap
-from testbed.phy.frames import read_frame
+from testbed.phy.frames import demap, read_frame
 from testbed.phy.layout import Layout
 from testbed.receiver.results.sent import Sent, measure_evms
 

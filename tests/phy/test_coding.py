@@ -3,9 +3,17 @@
 import numpy as np
 import pytest
 
-from testbed.phy import viterbi
 from testbed.phy.coding import CODES, PUNCTURING, kept_positions
-from testbed.phy.constellations import CONSTELLATIONS, SOFT_LIMIT, map_bits, nearest_points, soft_bits
+from testbed.phy.constellations import (
+    CONSTELLATIONS,
+    NOT_SENT,
+    SOFT_LIMIT,
+    hard_bits,
+    map_bits,
+    nearest_points,
+    soft_bits,
+)
+from testbed.phy.encoder_inverse import invert_encoder
 from testbed.phy.framing import crc24
 
 
@@ -70,16 +78,21 @@ def test_viterbi_keeps_to_state_zero_at_both_ends_when_any_other_fits_perfectly(
 
 @pytest.mark.parametrize("name", ["k7", "k5"])
 @pytest.mark.parametrize("code_rate", PUNCTURING)
-def test_a_clean_codeword_is_read_off_and_one_wrong_bit_anywhere_is_searched_for(name, code_rate, rng):
+def test_a_clean_codeword_is_inverted_and_one_wrong_bit_anywhere_is_searched_for(name, code_rate, rng):
     code, n_bits = CODES[name], 60
     bits = np.r_[rng.integers(0, 2, n_bits - code.memory), np.zeros(code.memory, int)]
     kept = kept_positions(code_rate, 2 * n_bits, False)
     kept, soft = kept[kept < 2 * n_bits], np.zeros(2 * n_bits, np.int16)
     soft[kept] = SOFT_LIMIT * (2 * plain_encode(code, bits)[kept] - 1)
-    read = np.zeros(n_bits, np.uint8)
-    assert viterbi._read_off(soft, code.memory, read) and np.array_equal(read, bits)
+    read, sources = np.zeros(n_bits, np.uint8), np.arange(2 * n_bits, dtype=np.uint32)
+
+    def is_inverted(soft):
+        return invert_encoder(np.where(soft, soft > 0, NOT_SENT).astype(np.uint8), sources, code.memory, read)
+
+    assert is_inverted(soft) and np.array_equal(read, bits)
     for place in kept:
         heard = np.where(np.arange(len(soft)) == place, -soft, soft)
+        assert not is_inverted(heard) or read[-code.memory :].any()
         decoded = code.decode(heard, n_bits)
         assert np.count_nonzero(plain_encode(code, decoded)[kept] != (heard[kept] > 0)) == 1
         # That one code has codewords only two bits apart, so another may lie as near as the one that was sent.
@@ -98,6 +111,11 @@ def test_mapping_slicing_and_soft_bits_follow_the_nearest_points(constellation, 
     values = (sent + 0.25 * spacing * rng.standard_normal(2 * count).view(complex)).astype(np.complex64)
     distances = np.abs(values[:, None] - points) ** 2
     assert np.allclose(nearest_points(values, alphabet), points[distances.argmin(axis=1)], atol=1e-6)
+    nearest, hard = np.empty_like(values), np.full(count * width + 8, NOT_SENT, np.uint8)
+    hard_bits(values, alphabet, nearest, hard)
+    assert np.array_equal(nearest, points[distances.argmin(axis=1)].astype(np.complex64))
+    assert np.array_equal(hard[:-8].reshape(count, width) @ 2 ** np.arange(width)[::-1], distances.argmin(axis=1))
+    assert np.all(hard[-8:] == NOT_SENT)
 
     weights = rng.uniform(0.5, 1.5, count).astype(np.float32)
     soft = soft_bits(values, weights, alphabet, order, count * width)[order].reshape(count, width)

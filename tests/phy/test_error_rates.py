@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 from testbed.estimators.model import Estimate, Observation, equalise_with
 from testbed.phy.catalogue import load_waveform
-from testbed.phy.equaliser import decode
+from testbed.phy.frames import read_frame
 from testbed.phy.layout import default_length, layout_for
 from testbed.phy.modulation import encode, fill_grid, modulate
 
@@ -64,7 +64,7 @@ def test_uncoded_error_rates_follow_the_closed_forms(constellation, guard_type, 
     waveform = uncoded(constellation, symbols=3000, guard_type=guard_type, equaliser=equaliser)
     es_n0 = 10 ** (ES_N0_DB[constellation] / 10)
     layout, bits, _, data = ideal_link(waveform, np.ones(1), 64 / 52 / es_n0, rng)
-    errors = np.count_nonzero(decode(layout, data) != bits[: layout.n_framed_bits])
+    errors = np.count_nonzero((read_frame(layout, data).bits != bits)[: layout.n_framed_bits])
     expected = gray_ber(constellation, es_n0 / noise_gain) * layout.n_framed_bits
     assert abs(errors - expected) < 4 * np.sqrt(expected) < 0.08 * expected
 

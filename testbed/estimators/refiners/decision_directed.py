@@ -12,7 +12,7 @@ from testbed.estimators.refiners.em import em
 from testbed.estimators.refiners.tracking import Tracking, tracking_options
 from testbed.estimators.registry import estimator
 from testbed.phy.constellations import nearest_points
-from testbed.phy.equaliser import decode, remodulate
+from testbed.phy.frames import read_frame
 from testbed.phy.modulation import fill_grid
 
 
@@ -72,9 +72,9 @@ def turbo(
         return denoise(layout.waveform, *fit_cells(observation, sent[rows], rows), taps)
 
     for _ in range(rounds):
-        before, bits = bits, decode(layout, equalise_with(observation, estimate))
-        if before is not None and np.array_equal(before, bits):
+        frame = read_frame(layout, equalise_with(observation, estimate))
+        if bits is not None and np.array_equal(bits, frame.bits):
             break
-        sent = remodulate(layout, bits)
+        bits, sent = frame.bits, fill_grid(layout, frame.points)
         estimate = Tracking(window, every, causal).run(observation, start, update)
     return estimate

@@ -12,7 +12,8 @@ from testbed.common.arrays import Bits, Complex, Ints
 from testbed.common.errors import UsageError
 from testbed.phy import framing, pattern
 from testbed.phy.constellations import evms, nearest_points
-from testbed.phy.equaliser import Equalised, demap
+from testbed.phy.equaliser import Equalised
+from testbed.phy.frames import demap
 from testbed.phy.layout import Layout
 from testbed.phy.modulation import encode, fill_grid
 
