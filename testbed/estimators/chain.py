@@ -102,6 +102,7 @@ class Chain:
             raise Declined(f"{GIVEN} needs the true channel, which only a simulated sweep knows")
         else:
             estimate, refiners = given, self.steps
+        warning = estimate.warning
         for step in refiners:
             before, estimate = estimate, step.run(observation, estimate)
             # Refining settles no ambiguity, and the search that went before is still part of the cost.
@@ -109,8 +110,10 @@ class Chain:
                 estimate = replace(estimate, ambiguity=before.ambiguity)
             if before.candidates is not None and estimate.candidates is None:
                 estimate = replace(estimate, candidates=before.candidates)
-            if before.warning and not estimate.warning:
-                estimate = replace(estimate, warning=before.warning)
+            if warning and not estimate.warning:
+                estimate = replace(estimate, warning=warning)
+            if not step.estimator.is_built_in:  # what a built-in refiner warns of, the next one mends
+                warning = estimate.warning
         return estimate
 
 

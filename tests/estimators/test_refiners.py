@@ -3,6 +3,7 @@ import pytest
 from guarded_bursts import cross, errors_db, gaussian, known_data_fit, nmse_db, observe, on_carriers, run, sent_grid
 
 from testbed.channel.models import parse_channel
+from testbed.estimators.finite_alphabet.roots import find_roots, self_noise
 from testbed.estimators.model import Declined
 from testbed.estimators.refiners.em import _soft_fit
 from testbed.phy.catalogue import load_waveform
@@ -53,6 +54,28 @@ def test_in_strong_noise_slicing_does_worst_and_decoding_best(rng):
     dd, pd, em, turbo, known = medians([f"lmmse+{name}" for name in ("dd", "pd", "em", "turbo")], bursts)
     assert turbo < em < pd < dd - 3
     assert turbo < known + 0.5
+
+
+def test_the_self_noise_of_16_qam_is_that_of_the_closed_form(rng):
+    bursts = [cross(WIFI, 200, "flat", 60, rng, rate=24) for _ in range(10)]
+    errors = [np.mean(np.abs(find_roots(each).nearest(truth) / truth - 1) ** 2) for each, truth, _ in bursts]
+    # E|s|^8 = 3.1248 and E[s^4] = -0.68, on 48 of 52 carriers and 200 of 201 symbols.
+    closed_form = (3.1248 / 0.68**2 - 1) / 16 * 48 / 52 * 200 / 201**2
+    assert self_noise(bursts[0][0].layout) == pytest.approx(closed_form)
+    assert np.mean(errors) == pytest.approx(closed_form, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("rate", "n_symbols", "snr_db", "is_worse"),
+    [(24, 2, 33, True), (12, 2, 33, False), (54, 200, 30, True), (24, 200, 20, False)],
+)
+def test_pd_warns_where_it_worsens_the_training(rate, n_symbols, snr_db, is_worse, rng):
+    bursts = [cross(WIFI, n_symbols, LONG_CHANNEL, snr_db, rng, rate=rate) for _ in range(9)]
+    start, refined, _ = medians(["ls-dft", "ls-dft+pd"], bursts)
+    assert (refined > start) == is_worse
+    for observation, *_ in bursts:
+        assert ("QAM" in (run("ls-dft+pd", observation).warning or "")) == is_worse
+        assert run("ls-dft+pd+dd", observation).warning is None
 
 
 @pytest.mark.parametrize("constellation", CONSTELLATIONS, ids=lambda constellation: constellation.name)

@@ -11,6 +11,7 @@ from testbed.common.jit import kernel, short_kernel
 from testbed.estimators.delay_profiles import slope_delay
 from testbed.estimators.model import Declined, Observation
 from testbed.phy.constellations import CONSTELLATIONS
+from testbed.phy.layout import Layout
 from testbed.phy.waveform import Waveform
 
 _SYMMETRIES = np.array([constellation.symmetry for constellation in CONSTELLATIONS])
@@ -62,6 +63,18 @@ def identifiability_warning(waveform: Waveform, roots: Roots, delays: range) -> 
         f"{waveform.n_used} carriers are sure to identify only {most} tap{'s' * (most > 1)} from the power "
         f"{roots.order} (Zhou and Giannakis, Proposition 1), and more were fitted; another channel may match as well"
     )
+
+
+def self_noise(layout: Layout, window: int = 0) -> float:
+    """The NMSE of the roots without any noise, from `window` symbols or all. It is to first order, and 0 for PSK.
+
+    The J-th power of a QAM point differs from its mean, and only averaging over the symbols lessens that.
+    """
+    order, counts = max(_SYMMETRIES[layout.constellations]), np.bincount(layout.data.alphabet)
+    spreads = [np.var(CONSTELLATIONS[kind].points ** order / _MOMENTS[order, kind]) for kind in layout.constellations]
+    n_rows = np.count_nonzero(~layout.is_training)
+    spread = np.round(spreads, 9) @ counts[layout.constellations] / (n_rows * layout.waveform.n_used)
+    return float(spread / (order**2 * min(window or n_rows, n_rows)))
 
 
 def mean_delay(waveform: Waveform, roots: Roots) -> tuple[float, float]:

@@ -1,13 +1,22 @@
 """Phase-directed refinement (Zhou and Giannakis 2001, section III-B)."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from testbed.common.arrays import Complex
-from testbed.estimators.finite_alphabet.roots import find_roots
+from testbed.estimators.finite_alphabet.roots import find_roots, self_noise
+from testbed.estimators.least_squares import fit_cells
 from testbed.estimators.model import Estimate, Observation
 from testbed.estimators.needs import ALPHABET
 from testbed.estimators.options import TAPS, Option
 from testbed.estimators.projection import project
 from testbed.estimators.refiners.tracking import Tracking, tracking_options
 from testbed.estimators.registry import estimator
+
+WORSE_THAN_TRAINING = (
+    "the fourth power of so few QAM symbols is less accurate than the training alone; add +dd, or use em in place of pd"
+)
 
 
 @estimator(
@@ -31,4 +40,14 @@ def phase_directed(
             response = project(observation.waveform, chosen, roots.error_var, taps)
         return response
 
-    return Tracking(window, every, causal).run(observation, start, update)
+    estimate = Tracking(window, every, causal).run(observation, start, update)
+    return replace(estimate, warning=WORSE_THAN_TRAINING) if _is_training_better(observation, window) else estimate
+
+
+def _is_training_better(observation: Observation, window: int) -> bool:
+    """Of its start pd keeps only the choice of roots, so their self-noise stays, however good the start was."""
+    if not (floor := self_noise(observation.layout, window)):
+        return False
+    rows = slice(observation.waveform.training.symbols)
+    values, error_var = fit_cells(observation, observation.known[rows], rows)
+    return bool(floor * np.mean(np.abs(values) ** 2) > error_var.mean())
