@@ -1,7 +1,6 @@
 """Header: from acquired preambles to the layout of each burst."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,22 +22,14 @@ from testbed.receiver.tracking.decisions import SyncEstimator
 CLEAR_SNR = 100.0  # from 20 dB on, a header is read as well without smoothing the channel
 
 
-class Headers(NamedTuple):
-    candidates: list[Candidate]
-    grids: Complex  # (n, n_rows, n_used) the rows that were demodulated
-    responses: Complex  # (n, n_used) the channels with which they were read
-
-
 def read_burst_headers(
-    buffer: SampleBuffer, acquisitions: Sequence[Acquisition], opening: Layout, sync_estimator: SyncEstimator
-) -> Headers:
-    """`opening` lays out the first rows of every burst, at least as far as the header."""
-    waveform, batch = opening.waveform, demodulated(buffer, acquisitions, opening)
-    grids, responses = batch.grid.reshape(len(batch), opening.n_rows, -1), _responses(batch, sync_estimator)
-    if waveform.has_gains:
-        grids = grids / opening.gains[:, None]
-    headers = zip(acquisitions, read_headers(opening, grids, responses), strict=True)
-    return Headers([_candidate(waveform, acquisition, header) for acquisition, header in headers], grids, responses)
+    waveform: Waveform, buffer: SampleBuffer, acquisitions: Sequence[Acquisition], sync_estimator: SyncEstimator
+) -> tuple[list[Candidate], Complex]:
+    """A candidate for each preamble, and the channels (n, n_used) with which their headers were read."""
+    batch = demodulated(buffer, acquisitions, header_layout(waveform))
+    responses = _responses(batch, sync_estimator)
+    headers = zip(acquisitions, read_headers(batch.longest, grids_of(batch), responses), strict=True)
+    return [_candidate(waveform, acquisition, header) for acquisition, header in headers], responses
 
 
 def demodulated(buffer: SampleBuffer, acquisitions: Sequence[Acquisition], layout: Layout) -> Batch:
@@ -47,6 +38,12 @@ def demodulated(buffer: SampleBuffer, acquisitions: Sequence[Acquisition], layou
     sample_at_peak(batch)
     demodulate(batch, batch.all)
     return batch
+
+
+def grids_of(batch: Batch) -> Complex:
+    """(n, n_rows, n_used) from what `demodulated` gives, without any gain that a row's data were sent with."""
+    grids = batch.grid.reshape(len(batch), batch.longest.n_rows, -1)
+    return grids / batch.longest.gains[:, None] if batch.waveform.has_gains else grids
 
 
 def _responses(batch: Batch, sync_estimator: SyncEstimator) -> Complex:

@@ -28,8 +28,8 @@ SHORTEST_SPAN = 64  # samples; for fewer, reading the margins would be nearly al
 class Search:
     def __init__(self, waveform: Waveform, fixed: Layout | None, sync_estimator: SyncEstimator) -> None:
         """`fixed` is the layout of every burst, if the waveform has no header."""
-        self._waveform, self._fixed, self._sync_estimator = waveform, fixed, sync_estimator
-        self.finder, self._later_formats = finder_for(legacy_waveform(waveform)), LaterFormats(waveform)
+        self._waveform, self._fixed, self._sync_estimator = legacy_waveform(waveform), fixed, sync_estimator
+        self.finder, self._later_formats = finder_for(self._waveform), LaterFormats(waveform)
         # Samples that are read on either side of a span: by `_read`, and by `_search`.
         header_samples = 0 if fixed else self._later_formats.n_samples
         self._read_margin = self.finder.margin + header_samples + margin_samples(header_samples)
@@ -76,6 +76,6 @@ class Search:
             return []
         if self._fixed:
             return [Candidate(acquisition, self._fixed) for acquisition in acquisitions]
-        headers = read_burst_headers(buffer, acquisitions, self._later_formats.opening, self._sync_estimator)
-        self._later_formats.correct(headers, buffer, unfiltered=self.buffer)
-        return headers.candidates
+        candidates, responses = read_burst_headers(self._waveform, buffer, acquisitions, self._sync_estimator)
+        self._later_formats.correct(candidates, responses, buffer, unfiltered=self.buffer)
+        return candidates

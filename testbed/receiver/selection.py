@@ -26,6 +26,8 @@ class Selection:
         self._waiting: deque[Candidate] = deque()
         self._hidden_until = search.position  # a coarse start
         self._has_ended = False
+        # A coarse start that comes fewer samples after a burst's start surely lies within its preamble.
+        self._within_preamble = waveform.preamble_samples - search.finder.resolution
         self.samples_needed = 0  # the index up to which samples must arrive before it can go on
 
     @property
@@ -61,7 +63,7 @@ class Selection:
         self._hidden_until = self._hides_until(self._waiting.popleft(), is_good)
 
     def expected(self) -> Iterator[Candidate]:
-        """What `next_burst` will give from now on if every burst is good, so that they can be decoded together."""
+        """What `next_burst` will give from now on if no decoding fails, so that they can be decoded together."""
         hidden_until = self._hidden_until
         for index, candidate in enumerate(self._waiting):
             if candidate.acquisition.coarse_start >= hidden_until:
@@ -69,33 +71,28 @@ class Selection:
                     return
                 if not self._is_outmatched(candidate, index):
                     yield candidate
-                    hidden_until = self._hides_until(candidate, is_good=True)
+                    hidden_until = self._hides_until(candidate, is_good=candidate.is_header_ok and not candidate.is_cut)
 
     def _has_arrived(self, candidate: Candidate) -> bool:
         """Whether all its samples are there, and all the candidates that might outmatch it."""
-        has_samples = self._search.buffer.end >= samples_needed(candidate.acquisition, candidate.layout)
-        return self._has_ended or (has_samples and self._search.position > self._preamble_end(candidate))
+        acquisition, search = candidate.acquisition, self._search
+        has_samples = search.buffer.end >= samples_needed(acquisition, candidate.layout)
+        return self._has_ended or (has_samples and search.position > acquisition.start + self._within_preamble)
 
     def _is_outmatched(self, candidate: Candidate, index: int) -> bool:
         """`index` is its own among those that wait."""
         if (match := candidate.acquisition.match) > SURE_MATCH:
             return False
-        end = self._preamble_end(candidate)
+        end = candidate.acquisition.start + self._within_preamble
         later = (each.acquisition for each in islice(self._waiting, index + 1, None))
         return any(other.match > match for other in takewhile(lambda other: other.coarse_start <= end, later))
 
     def _hides_until(self, candidate: Candidate, is_good: bool) -> int:
         """The first coarse start that it does not hide. Even a failed burst hides what lies within its preamble."""
-        start, end = candidate.acquisition.start, self._preamble_end(candidate)
-        if candidate.preamble_samples:
-            end = start + candidate.preamble_samples
-        if is_good and candidate.is_header_ok and candidate.has_known_end and not candidate.is_cut:
-            end = max(end, start + candidate.layout.n_samples - UNHIDDEN_SYMBOLS * self._waveform.symbol_samples)
-        return end - self._search.finder.window_offset
-
-    def _preamble_end(self, candidate: Candidate) -> int:
-        """A coarse start before this surely lies within its preamble."""
-        return candidate.acquisition.start + self._waveform.preamble_samples - self._search.finder.resolution
+        n_hidden = candidate.preamble_samples or self._within_preamble
+        if is_good and candidate.has_known_end:
+            n_hidden = max(n_hidden, candidate.layout.n_samples - UNHIDDEN_SYMBOLS * self._waveform.symbol_samples)
+        return candidate.acquisition.start + n_hidden - self._search.finder.window_offset
 
     def _soonest_end(self, candidate: Candidate) -> int:
         """A burst is whole without half a guard, since its FFT windows start early, and without any last padding."""

@@ -99,7 +99,7 @@ def test_a_large_fft_finds_its_carrier_offset_in_a_few_tries(fft_size, share, mo
     carriers = [*range(-edge, 0), *range(1, edge + 1)]
     description = {"fft_size": fft_size, "guard": fft_size // 4, "carriers": carriers, "symbols": 4}
     waveform = load_waveform(description | {"pilots": {"places": carriers[::12]}})
-    monkeypatch.setattr(matching, "_find_peaks", lambda *given: tried.append(len(given[0])) or find_peaks(*given))
+    monkeypatch.setattr(matching, "_find_peaks", lambda *given: tried.append(len(given[1])) or find_peaks(*given))
     cfo_hz = share * waveform.bandwidth_hz
     sent, samples = send(waveform, 1, channel="hiperlan2-a:unit_gain", snr_db=25, cfo_hz=cfo_hz)
     (burst,), _ = receive(waveform, samples)

@@ -99,14 +99,12 @@ def _sum_tiles(samples: Complex, tile: int, lag: int, sums: Records) -> None:
 @kernel
 def _moving_sum(values: Real, n_terms: int, stride: int, sums: Real) -> None:
     """sums[i] = values[i] + values[i + stride] + ..., which adds up all the fields of neighbouring records at once."""
-    for first in range(0, len(sums), 1024):  # a run this short stays in the fastest cache
-        run = sums[first : first + 1024]
-        for index in range(len(run)):
-            run[index] = 0
+    for first in range(0, len(sums), 2048):  # a run this short stays in the fastest cache
+        run = sums[first : first + 2048]
         for term in range(n_terms):
             terms = values[first + term * stride :]
             for index in range(len(run)):
-                run[index] += terms[index]
+                run[index] = terms[index] + run[index] if term else terms[index]
 
 
 @kernel
@@ -138,21 +136,26 @@ def _covariance(sums: Record, n_samples: int) -> np.complex128:
 
 
 @kernel
+def _strength(sums: Record, n_samples: int) -> float:
+    """The square of the covariance. Unlike the metric, it grows with the power that repeats."""
+    return abs2(_covariance(sums, n_samples))
+
+
+@kernel
 def _squared_metric(sums: Record, n_samples: int) -> float:
     of_means = (abs2(np.complex128(sums.early)) + abs2(np.complex128(sums.late))) * (1 / n_samples)
     denominator = 0.5 * (np.float64(sums.energy) * (1 + ROUNDING) - of_means)
-    return float(abs2(_covariance(sums, n_samples)) / (denominator * denominator + 1e-300))
+    return float(_strength(sums, n_samples) / (denominator * denominator + 1e-300))
 
 
 @kernel
 def _is_highest(sums: Records, squared: Real, peak: int, window: _Window) -> bool:
-    """Among neighbours with a like metric, the window that holds most of the repetition wins: metric times power."""
-    merit = squared[peak] * abs2(_covariance(sums[peak], window.n_samples))
+    """Among neighbours with a like metric, the window that holds most of the repetition wins: metric times strength."""
+    merit, is_highest = squared[peak] * _strength(sums[peak], window.n_samples), True
     for other in range(max(peak - window.n_tiles // 2, 0), peak + window.n_tiles // 2 + 1):
-        is_rival = other != peak and squared[other] >= FALL**2 * squared[peak]
-        if is_rival and squared[other] * abs2(_covariance(sums[other], window.n_samples)) > merit:
-            return False
-    return True
+        if other != peak and squared[other] >= FALL**2 * squared[peak]:
+            is_highest &= squared[other] * _strength(sums[other], window.n_samples) <= merit
+    return is_highest
 
 
 @kernel
@@ -164,8 +167,8 @@ def _ends_plateau(sums: Records, peak: int, window: _Window) -> bool:
     n_samples, before, third = window.n_samples, peak - window.n_tiles, window.n_tiles // 3
     if before < 1:
         return False
-    level, earlier_level = abs(_covariance(sums[before], n_samples)), abs(_covariance(sums[before - 1], n_samples))
-    was_level = level >= FALL * abs(_covariance(sums[peak - third], n_samples))
-    has_fallen = abs(_covariance(sums[peak + third], n_samples)) < FALL * level
-    had_fallen = abs(_covariance(sums[peak + third - 1], n_samples)) < FALL * earlier_level
-    return bool(was_level and has_fallen and not had_fallen)
+    level, earlier_level = _strength(sums[before], n_samples), _strength(sums[before - 1], n_samples)
+    was_level = level >= FALL**2 * _strength(sums[peak - third], n_samples)
+    has_fallen = _strength(sums[peak + third], n_samples) < FALL**2 * level
+    had_fallen = _strength(sums[peak + third - 1], n_samples) < FALL**2 * earlier_level
+    return was_level and has_fallen and not had_fallen

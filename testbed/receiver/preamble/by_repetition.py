@@ -25,7 +25,7 @@ class RepetitionFinder:
         self._fit_with_dc = None if self._fit.measures_dc else LeastSquaresFit(waveform)
 
         fitted = max(waveform.preamble_samples, self._fit_with_dc.stop if self._fit_with_dc else 0)
-        self.margin = max(self._detector.margin, self._matcher.reach + fitted)
+        self.margin = max(self._detector.margin, self._matcher.stop, self._matcher.reach + fitted)
         self.window_offset, self.resolution = longest.start, 2 * self._detector.tile
 
     def find(self, buffer: SampleBuffer, span: range) -> list[Acquisition]:

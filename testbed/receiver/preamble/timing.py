@@ -17,6 +17,7 @@ SURE_PATH = 0.5  # of the strongest path's power; a path this strong counts at a
 
 def fine_timing(waveform: Waveform, profiles: Real, peaks: Ints) -> tuple[Ints, Ints]:
     """For `profiles` (n, n_lags) that have these `peaks`: the first path's lag, and `Acquisition.early`."""
+    profiles = profiles.astype(np.float32, copy=False)
     n_lags, ordered = profiles.shape[1], np.sort(profiles)
     medians = (ordered[:, (n_lags - 1) // 2] + ordered[:, n_lags // 2]) / 2  # np.median is several times slower
     strongest = profiles[np.arange(len(peaks)), peaks]

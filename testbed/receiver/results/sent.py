@@ -20,7 +20,7 @@ from testbed.phy.modulation import encode, fill_grid
 MOST_RAW_ERRORS = 0.3  # beyond this share, a burst is no longer told from another by its bits
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)  # a frozen one would take a microsecond longer to make, for every burst
 class Sent:
     layout: Layout
     bits: Bits  # (n_padded_bits,) as they entered the encoder
