@@ -16,13 +16,16 @@ from testbed.phy.waveform import Mode
 HEADER_CODE = CODES["k7"]
 HEADER_MEMORY = HEADER_CODE.memory
 HEADER_BITS = 24
+RATE_BITS, LENGTH_BITS = 4, 12
+RESERVED_AT, LENGTH_AT, PARITY_AT = 4, 5, 17
 
 
 def header_bits(signal: int, length: int) -> Bits:
+    """(24,). RATE, here `signal`, goes highest bit first, and LENGTH lowest bit first."""
     bits = np.zeros(HEADER_BITS, np.uint8)
-    bits[:4] = signal >> np.arange(3, -1, -1) & 1
-    bits[5:17] = length >> np.arange(12) & 1
-    bits[17] = bits.sum() % 2
+    bits[:RATE_BITS] = signal >> np.arange(RATE_BITS)[::-1] & 1
+    bits[LENGTH_AT:PARITY_AT] = length >> np.arange(LENGTH_BITS) & 1
+    bits[PARITY_AT] = bits.sum() % 2
     return bits
 
 
@@ -63,10 +66,10 @@ def _decode(
             soft[index] = round(total / largest * SOFT_LIMIT)
         bits = viterbi(soft, HEADER_MEMORY, HEADER_BITS)
         signal = length = parity = 0
-        for index in range(4):
+        for index in range(RATE_BITS):
             signal = 2 * signal + bits[index]
-        for index in range(12):
-            length |= bits[5 + index] << index
-        for index in range(18):
+        for index in range(LENGTH_BITS):
+            length |= bits[LENGTH_AT + index] << index
+        for index in range(PARITY_AT + 1):
             parity ^= bits[index]
-        fields[number, 0], fields[number, 1] = signal, 0 if bits[4] or parity else length
+        fields[number, 0], fields[number, 1] = signal, 0 if bits[RESERVED_AT] or parity else length

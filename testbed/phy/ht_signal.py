@@ -3,6 +3,7 @@
 They are sent like 802.11a's header, on its 52 carriers.
 """
 
+import math
 from fractions import Fraction
 from functools import lru_cache
 from typing import NamedTuple, Self
@@ -15,12 +16,13 @@ from testbed.phy.sequences import LONG_CARRIERS
 from testbed.phy.waveform import Mode, Waveform
 
 SIGNAL_BITS = 48  # of HT-SIG, and of 802.11ac's VHT-SIG-A
-CHECKED_BITS = 34
-LONG_GUARD, SHORT_GUARD = 16, 8
+CHECKED_BITS = 34  # that come before the CRC
+LONG_GUARD, SHORT_GUARD = 16, 8  # samples
 LEGACY_SIGNAL = 0b1101  # L-SIG always names 6 Mb/s
 MAX_LENGTH = 65535
 MAX_LEGACY_SYMBOLS = 1362  # of data that L-SIG's 4095 bytes can cover
 _SYMBOL_SAMPLES = 80
+_SERVICE_AND_TAIL_BITS = 16 + 6
 _PILOTS = {-21: 1, -7: 1, 7: 1, 21: -1}
 _WIDTHS = (7, 1, 16, 1, 1, 1, 1, 2, 1, 1, 2)  # of HtSignal's fields, in bits
 
@@ -77,7 +79,8 @@ def checked_word(bits: Bits) -> int | None:
 
 def legacy_length(n_samples: int) -> int:
     """L-SIG's LENGTH: bytes that last as long at 6 Mb/s as HT-SIG and `n_samples` more, so that others keep quiet."""
-    return 3 * (2 + -(-n_samples // _SYMBOL_SAMPLES)) - 3
+    n_symbols = 2 + math.ceil(n_samples / _SYMBOL_SAMPLES)
+    return 3 * n_symbols - 3  # a symbol holds three bytes, and SERVICE with the tail takes up as many
 
 
 @lru_cache(64)
@@ -85,7 +88,7 @@ def longest_length(waveform: Waveform, mode: Mode) -> int:
     """The most bytes that HT-SIG can announce and L-SIG can cover."""
     n_symbols = MAX_LEGACY_SYMBOLS * _SYMBOL_SAMPLES // waveform.symbol_samples
     per_symbol = (waveform.n_used - len(waveform.pilots.places)) * mode.constellation.bits * Fraction(mode.code_rate)
-    return min((int(n_symbols * per_symbol) - 22) // 8, MAX_LENGTH)
+    return min((int(n_symbols * per_symbol) - _SERVICE_AND_TAIL_BITS) // 8, MAX_LENGTH)
 
 
 def signal_symbols(legacy_bits: Bits, ht_bits: Bits) -> Complex:

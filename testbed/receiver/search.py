@@ -10,7 +10,7 @@ import numpy as np
 
 from testbed.common.threads import Workers
 from testbed.phy.formats import legacy_waveform
-from testbed.phy.layout import Layout
+from testbed.phy.layout import Layout, header_layout
 from testbed.phy.waveform import Waveform
 from testbed.receiver.batch import LARGEST_MARGIN, margin_samples
 from testbed.receiver.buffer import SampleBuffer
@@ -31,7 +31,7 @@ class Search:
         self._waveform, self._fixed, self._sync_estimator = legacy_waveform(waveform), fixed, sync_estimator
         self.finder, self._later_formats = finder_for(self._waveform), LaterFormats(waveform)
         # Samples that are read on either side of a span: by `_read`, and by `_search`.
-        header_samples = 0 if fixed else self._later_formats.n_samples
+        header_samples = 0 if fixed else max(header_layout(waveform).n_samples, self._later_formats.n_samples)
         self._read_margin = self.finder.margin + header_samples + margin_samples(header_samples)
         self._margin = margin_with_notch(self._read_margin)
         self.restart()

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from over_the_air import noise
+from over_the_air import noise, send
 
 from testbed.common.phasor import phasor
 from testbed.phy.catalogue import load_waveform
@@ -15,6 +15,8 @@ from testbed.receiver.demodulation import demodulate
 from testbed.receiver.preamble.acquisition import Acquisition
 from testbed.receiver.preamble.autocorrelation import DETECTION, Detector
 from testbed.receiver.preamble.matching import Matcher
+from testbed.receiver.preamble.timing import fine_timing
+from testbed.receiver.preamble.finder import finder_for
 from testbed.receiver.resampling import Offsets, resample
 from testbed.receiver.tracking.offsets import fit_offsets
 from testbed.receiver.tracking.products import Prior
@@ -56,6 +58,27 @@ def test_the_detector_finds_the_best_window_and_measures_it(rng):
     assert detection["coarse_start"] == 3200
     assert detection["dc"] == pytest.approx(early.mean(), abs=1e-5)
     assert detection["cfo_rad_per_sample"] == pytest.approx(np.angle(np.cov(late, early)[0, 1]) / 16, abs=1e-6)
+
+
+def test_fine_timing_starts_at_the_first_path_that_is_clear_and_within_the_guard():
+    profiles = np.full((4, 100), 1e-3)
+    profiles[:, 50] = 1
+    profiles[1, [44, 57]] = 0.3  # they leave little of the guard free
+    profiles[2, [30, 47]] = 0.3, 0.05  # one is beyond the guard, and one may be a side lobe
+    profiles[3, :40], profiles[3, 60:], profiles[3, 47] = 0.05, 0.05, 0.3  # it may be noise
+    firsts, early = fine_timing(WIFI, profiles, np.full(4, 50))
+    assert (firsts.tolist(), early.tolist()) == ([50, 44, 50, 50], [4, 1, 4, 4])
+
+
+@pytest.mark.parametrize("name", ["wifi", "hiperlan2:preamble=broadcast", "wifi:preamble=none", "fading-tone"])
+def test_a_finder_reads_nothing_beyond_its_margin(name):
+    waveform = load_waveform(name)
+    finder, buffer = finder_for(waveform), buffer_of(waveform, send(waveform, 1, gap=3000, snr_db=25)[1])
+    (whole,) = finder.find(buffer, range(2500, 3100))
+    span = range(whole.coarse_start, whole.coarse_start + 1)
+    first = span.start - finder.margin
+    (alone,) = finder.find(buffer.replaced(first, buffer.take(first, span.stop + finder.margin)), span)
+    assert alone == pytest.approx(whole, rel=1e-6) and whole.start == 3000
 
 
 @pytest.mark.parametrize("name", ["wifi", "wifi-zp"])

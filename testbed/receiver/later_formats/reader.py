@@ -25,15 +25,16 @@ class LaterFormats:
         self._waveform, self._legacy = waveform, (legacy := legacy_waveform(waveform))
         self._signal_layout = signal_layout(legacy)
         self._preamble_samples = legacy.preamble_samples + HT_PREAMBLE_SYMBOLS * legacy.symbol_samples
-        # How much of a burst is read before its layout is known.
-        self.n_samples = max(
-            header_layout(waveform).n_samples, (self._signal_layout or header_layout(legacy)).n_samples
-        )
+        self.n_samples = self._signal_layout.n_samples if self._signal_layout else 0  # that tell the format
 
     def correct(
         self, candidates: list[Candidate], responses: Complex, buffer: SampleBuffer, unfiltered: SampleBuffer
     ) -> None:
-        """The headers were read from `buffer`. If a notch filtered that, it must not pass for a part of the channel."""
+        """Give each candidate of a later format its `format`, and its own layout and timing or else its `training`.
+
+        The headers were read from `buffer`, with these `responses`. If it went through a notch, that must not pass
+        for a part of the channel, so the training comes from the `unfiltered` samples.
+        """
         decodable: defaultdict[Layout, list[Candidate]] = defaultdict(list)  # by their first rows, up to HT-LTF
         named_only = []
         for candidate, (format, ht_signal) in self._later_frames(candidates, responses, buffer):

@@ -2,14 +2,14 @@
 
 `finder` chooses one of two methods for a waveform. Both take the same four steps:
 
-                       `by_repetition`       `by_correlation`, with the frame's `known_samples`
-    detect             `autocorrelation`     `filter_bank`
-    confirm            `matching`            the same file
-    fine timing        `timing`              `timing`
-    CFO, DC and noise  `repetition_fit`      `least_squares_fit`
+                            `by_repetition`      `by_correlation`, with the frame's `known_samples`
+    1. detect               `autocorrelation`    `filter_bank`
+    2. confirm, coarse CFO  `matching`           `by_correlation` itself
+    3. fine timing          `timing`             `timing`
+    4. fine CFO, DC, noise  `repetition_fit`     `least_squares_fit`
 
-The two fits cannot be one. The first is in closed form and takes a microsecond, but needs samples that repeat. The
-second takes any known samples, but must fit the channel too, and is a hundred times slower.
+The two fits cannot be one. The first is in closed form, but needs samples that repeat. The second takes any known
+samples, but must fit the channel too, and so takes longer than all the other stages of an 802.11a frame together.
 
 `notch` filters out an interferer that would mask a preamble from either method.
 """

@@ -22,10 +22,11 @@ class RepetitionFinder:
         self._detector = Detector(waveform, longest)
         self._matcher = Matcher(waveform, longest)
         self._fit = RepetitionFit(waveform)
+        # It sees the DC only in a short period that sums to zero. Without one, the slower fit must follow.
         self._fit_with_dc = None if self._fit.measures_dc else LeastSquaresFit(waveform)
 
-        fitted = max(waveform.preamble_samples, self._fit_with_dc.stop if self._fit_with_dc else 0)
-        self.margin = max(self._detector.margin, self._matcher.stop, self._matcher.reach + fitted)
+        n_fitted = max(waveform.preamble_samples, self._fit_with_dc.stop if self._fit_with_dc else 0)
+        self.margin = max(self._detector.margin, self._matcher.stop, self._matcher.reach + n_fitted)
         self.window_offset, self.resolution = longest.start, 2 * self._detector.tile
 
     def find(self, buffer: SampleBuffer, span: range) -> list[Acquisition]:
@@ -33,14 +34,13 @@ class RepetitionFinder:
         if not len(detections):
             return []
         matches = self._matcher.match(buffer, detections)
-        coarse_starts = matches.detections["coarse_start"]
         first_lags, early = fine_timing(self._waveform, matches.profiles, matches.peaks)
 
-        found = np.zeros(len(coarse_starts), ACQUISITION)
-        found["coarse_start"], found["early"], found["match"] = coarse_starts, early, matches.coefficients
-        found["start"] = coarse_starts - self._matcher.reach + first_lags
-        found["strongest"] = coarse_starts - self._matcher.reach + matches.peaks
-        found["cfo_rad_per_sample"] = matches.detections["cfo_rad_per_sample"]
+        found = np.zeros(len(matches.peaks), ACQUISITION)
+        found["coarse_start"] = matches.detections["coarse_start"]
+        lag_0 = found["coarse_start"] - self._matcher.reach
+        found["start"], found["early"], found["strongest"] = lag_0 + first_lags, early, lag_0 + matches.peaks
+        found["match"], found["cfo_rad_per_sample"] = matches.coefficients, matches.detections["cfo_rad_per_sample"]
         self._fit.fill_in(buffer, found)
 
         acquisitions = [*map(Acquisition._make, found.tolist())]

@@ -55,7 +55,7 @@ class Matcher:
         self._threshold = min(max(chance_level(waveform, NOISE_EXPONENT, len(preamble)), by_tone), HIGHEST_THRESHOLD)
 
     def match(self, buffer: SampleBuffer, detections: Records) -> Matches:
-        """Of one detection or more, in order."""
+        """Of one detection or more, in order. `samples` begin at the index `first`, here and below."""
         first = detections["coarse_start"][0] - self.reach
         samples = buffer.take_at_bandwidth(first, detections["coarse_start"][-1] + self.stop)
         trials = self._trials(samples, first, detections)
@@ -70,10 +70,8 @@ class Matcher:
         _find_peaks(samples, trials, -self.reach - first, self._n_preamble, magnitudes, heights, peaks)
         coefficients = heights / self._energy
 
-        passed = np.flatnonzero(coefficients > self._threshold)
-        rising = passed[np.argsort(coefficients[passed], kind="stable")]
-        best = dict(zip(trials["coarse_start"][rising].tolist(), rising.tolist(), strict=True))  # the last one stays
-        kept = np.array(sorted(best.values()), int)
+        kept = _best_trials(trials, coefficients)
+        kept = kept[coefficients[kept] > self._threshold]
         return Matches(trials[kept], coefficients[kept], peaks[kept], magnitudes[kept, -1] ** 2)
 
     def _trials(self, samples: Complex, first: int, detections: Records) -> Records:
@@ -104,6 +102,13 @@ class Matcher:
         received, sent = (each * np.roll(each, spacing, axis=-1).conj() for each in (tones, self._tones))
         agreement: Real = np.abs(np.fft.ifft(np.fft.fft(received) * np.fft.fft(sent).conj()))
         return agreement[:, self._integer_cfos]
+
+
+def _best_trials(trials: Records, coefficients: Real) -> Ints:
+    """The index of each detection's best trial."""
+    order = np.lexsort((-coefficients, trials["coarse_start"]))
+    best: Ints = order[np.unique(trials["coarse_start"][order], return_index=True)[1]]
+    return best
 
 
 def _segment_starts(waveform: Waveform) -> Ints:

@@ -9,7 +9,7 @@ from testbed.receiver.preamble.acquisition import Acquisition
 from testbed.receiver.results.burst import Burst
 
 FALSE_ALARM_SNR_DB = -10.0  # no preamble is found this faintly, so the pilots are not where they should be
-CLEAR_MATCH = 0.3  # noise and data never match a preamble so well
+CLEAR_MATCH = 0.3  # well above what a false alarm usually reaches
 USABLE_SNR_DB = 6.0  # a clear preamble has more, and wrong pilots seem to have less
 SHORTFALL_DB = 10.0  # by which wrong pilots seem noisier than the preamble, at the least
 MITIGATED_EVM_DB = -12.0  # data as good as this show that an interferer was to blame, and has been removed

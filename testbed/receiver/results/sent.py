@@ -18,6 +18,7 @@ from testbed.phy.layout import Layout
 from testbed.phy.modulation import encode, fill_grid
 
 MOST_RAW_ERRORS = 0.3  # beyond this share, a burst is no longer told from another by its bits
+NEXT_NUMBERS = 3  # that are tried after the last one received
 
 
 @dataclass(eq=False)  # a frozen one would take a microsecond longer to make, for every burst
@@ -67,7 +68,7 @@ def recognise(
     if not from_file:
         # When the decoder fails so badly that the number is lost, the next ones in line are worth a try.
         following = 0 if last_number is None else last_number + 1
-        numbers = {pattern.read_number(layout.waveform, psdu, seed), *range(following, following + 3)}
+        numbers = {pattern.read_number(layout.waveform, psdu, seed), *range(following, following + NEXT_NUMBERS)}
         try:
             candidates = [
                 Sent(layout, pattern.pattern_bits(layout, seed, number), "pattern", number)
