@@ -6,7 +6,7 @@ if it was detected within the burst before, unless that burst failed: its header
 
 from collections import deque
 from collections.abc import Iterator
-from itertools import islice, takewhile
+from itertools import takewhile
 
 from testbed.phy.waveform import Waveform
 from testbed.receiver.batch import samples_needed
@@ -26,7 +26,7 @@ class Selection:
         self._waiting: deque[Candidate] = deque()
         self._hidden_until = search.position  # a coarse start
         self._has_ended = False
-        # A coarse start that comes fewer samples after a burst's start surely lies within its preamble.
+        # Up to so many samples after a burst's start, a coarse start surely lies within its preamble.
         self._within_preamble = waveform.preamble_samples - search.finder.resolution
         self.samples_needed = 0  # the index up to which samples must arrive before it can go on
 
@@ -84,7 +84,7 @@ class Selection:
         if (match := candidate.acquisition.match) > SURE_MATCH:
             return False
         end = candidate.acquisition.start + self._within_preamble
-        later = (each.acquisition for each in islice(self._waiting, index + 1, None))
+        later = (self._waiting[each].acquisition for each in range(index + 1, len(self._waiting)))
         return any(other.match > match for other in takewhile(lambda other: other.coarse_start <= end, later))
 
     def _hides_until(self, candidate: Candidate, is_good: bool) -> int:

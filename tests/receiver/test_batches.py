@@ -95,11 +95,11 @@ def test_no_python_runs_within_a_kernel_where_ctrl_c_would_crash_it():
 @pytest.mark.parametrize("fft_size", [256, 2048])
 @pytest.mark.parametrize("share", [-0.03, 0.004, 0.021])
 def test_a_large_fft_finds_its_carrier_offset_in_a_few_tries(fft_size, share, monkeypatch):
-    edge, tried, find_peaks = fft_size * 3 // 8, [], matching._find_peaks
+    edge, tried, best_trials = fft_size * 3 // 8, [], matching._best_trials
     carriers = [*range(-edge, 0), *range(1, edge + 1)]
     description = {"fft_size": fft_size, "guard": fft_size // 4, "carriers": carriers, "symbols": 4}
     waveform = load_waveform(description | {"pilots": {"places": carriers[::12]}})
-    monkeypatch.setattr(matching, "_find_peaks", lambda *given: tried.append(len(given[1])) or find_peaks(*given))
+    monkeypatch.setattr(matching, "_best_trials", lambda *given: tried.append(len(given[1])) or best_trials(*given))
     cfo_hz = share * waveform.bandwidth_hz
     sent, samples = send(waveform, 1, channel="hiperlan2-a:unit_gain", snr_db=25, cfo_hz=cfo_hz)
     (burst,), _ = receive(waveform, samples)

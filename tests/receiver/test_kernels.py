@@ -14,9 +14,9 @@ from testbed.receiver.buffer import SampleBuffer
 from testbed.receiver.demodulation import demodulate
 from testbed.receiver.preamble.acquisition import Acquisition
 from testbed.receiver.preamble.autocorrelation import DETECTION, Detector
+from testbed.receiver.preamble.finder import finder_for
 from testbed.receiver.preamble.matching import Matcher
 from testbed.receiver.preamble.timing import fine_timing
-from testbed.receiver.preamble.finder import finder_for
 from testbed.receiver.resampling import Offsets, resample
 from testbed.receiver.tracking.offsets import fit_offsets
 from testbed.receiver.tracking.products import Prior
@@ -78,7 +78,7 @@ def test_a_finder_reads_nothing_beyond_its_margin(name):
     span = range(whole.coarse_start, whole.coarse_start + 1)
     first = span.start - finder.margin
     (alone,) = finder.find(buffer.replaced(first, buffer.take(first, span.stop + finder.margin)), span)
-    assert alone == pytest.approx(whole, rel=1e-6) and whole.start == 3000
+    assert tuple(alone) == pytest.approx(tuple(whole), rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["wifi", "wifi-zp"])

@@ -9,7 +9,7 @@
     4. fine CFO, DC, noise  `repetition_fit`     `least_squares_fit`
 
 The two fits cannot be one. The first is in closed form, but needs samples that repeat. The second takes any known
-samples, but must fit the channel too, and so takes longer than all the other stages of an 802.11a frame together.
+samples, but must fit the channel too, and so takes a hundred times as long.
 
 `notch` filters out an interferer that would mask a preamble from either method.
 """

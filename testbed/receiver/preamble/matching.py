@@ -5,9 +5,10 @@ whole number of tones that may be missing (the integer CFO) gets a trial of its 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from testbed.common.arrays import Complex, Ints, Real, Records
 from testbed.common.jit import kernel
@@ -55,31 +56,42 @@ class Matcher:
         self._threshold = min(max(chance_level(waveform, NOISE_EXPONENT, len(preamble)), by_tone), HIGHEST_THRESHOLD)
 
     def match(self, buffer: SampleBuffer, detections: Records) -> Matches:
-        """Of one detection or more, in order. `samples` begin at the index `first`, here and below."""
-        first = detections["coarse_start"][0] - self.reach
-        samples = buffer.take_at_bandwidth(first, detections["coarse_start"][-1] + self.stop)
-        trials = self._trials(samples, first, detections)
-        correlations = np.fft.fft(_derotated(samples, trials, self._offsets - first, self._fft_size), norm="ortho")
-        correlations *= self._filters
-        np.fft.ifft(correlations, norm="ortho", out=correlations)
-
-        # The segments are added non-coherently, which forgives an error of the CFO. Repetitions would show as echoes,
-        # so the last segment alone gives the profile: the training, if there is any.
-        magnitudes = np.abs(correlations[:, :, : 2 * self.reach + 1])
-        heights, peaks = np.empty(len(trials)), np.empty(len(trials), np.int64)
-        _find_peaks(samples, trials, -self.reach - first, self._n_preamble, magnitudes, heights, peaks)
-        coefficients = heights / self._energy
+        """Of one detection or more, in order."""
+        trials = self._trials(buffer, detections)
+        magnitudes, energies = self._correlate(buffer, trials), self._energies(buffer, trials)
+        squares = magnitudes.sum(axis=1) ** 2  # adding the segments non-coherently forgives an error of the CFO
+        # A lag that takes in a much stronger burst is held against that energy, or it would match best by chance.
+        peaks = np.argmax(squares / np.maximum(energies, 2 * energies[:, self.reach, None]), axis=1)
+        at_peaks = np.arange(len(trials)), peaks
+        coefficients = squares[at_peaks] / (energies[at_peaks] * self._energy)
 
         kept = _best_trials(trials, coefficients)
         kept = kept[coefficients[kept] > self._threshold]
+        # Repetitions would show as echoes, so the last segment alone gives the profile: the training, if there is any.
         return Matches(trials[kept], coefficients[kept], peaks[kept], magnitudes[kept, -1] ** 2)
 
-    def _trials(self, samples: Complex, first: int, detections: Records) -> Records:
+    def _correlate(self, buffer: SampleBuffer, trials: Records) -> Real:
+        """(n, n_segments, n_lags) the magnitude of the correlation with each segment of the preamble."""
+        runs: NDArray[Any] = _derotated(buffer, trials, self._offsets, self._fft_size)
+        np.fft.fft(runs, norm="ortho", out=runs)  # in place, so that they stay in the cache
+        runs *= self._filters
+        np.fft.ifft(runs, norm="ortho", out=runs)
+        magnitudes: Real = np.abs(runs[:, :, : 2 * self.reach + 1])
+        return magnitudes
+
+    def _energies(self, buffer: SampleBuffer, trials: Records) -> Real:
+        """(n, n_lags) of the received samples that the preamble covers at each lag, without DC."""
+        starts, energies = trials["coarse_start"] - self.reach, np.empty((len(trials), 2 * self.reach + 1), np.float32)
+        samples = buffer.take_at_bandwidth(starts[0], starts[-1] + 2 * self.reach + self._n_preamble)
+        _moving_energies(samples, starts - starts[0], trials, self._n_preamble, energies)
+        return energies
+
+    def _trials(self, buffer: SampleBuffer, detections: Records) -> Records:
         """Each detection, once for each CFO that is worth a trial. The detector's own always is."""
         cfos = detections["cfo_rad_per_sample"][:, None] + self._integer_cfos * (2 * math.pi / self._repetition.lag)
         is_tried = np.abs(cfos) <= LARGEST_CFO_RAD
         if len(self._integer_cfos) > MOST_TRIALS + 2:  # the outermost two are seldom within range
-            likeliest = np.argsort(self._likelihoods(samples, first, detections) * is_tried)[:, 1 - MOST_TRIALS :]
+            likeliest = np.argsort(self._likelihoods(buffer, detections) * is_tried)[:, 1 - MOST_TRIALS :]
             is_tried[:] = False
             np.put_along_axis(is_tried, likeliest, True, axis=1)
         rows, columns = np.nonzero(is_tried | (self._integer_cfos == 0))
@@ -87,7 +99,7 @@ class Matcher:
         trials["cfo_rad_per_sample"] = cfos[rows, columns]
         return trials
 
-    def _likelihoods(self, samples: Complex, first: int, detections: Records) -> Real:
+    def _likelihoods(self, buffer: SampleBuffer, detections: Records) -> Real:
         """(n, n_integer_cfos) how well the repetition's tones agree with the sent ones, shifted by each integer CFO.
 
         The products of neighbouring tones are compared, as in Schmidl and Cox's equation 43, since timing and channel
@@ -95,7 +107,7 @@ class Matcher:
         """
         start, length, lag = self._repetition
         count = (length // lag + 1) * lag
-        periods = _derotated(samples, detections, np.array([start - first]), count).reshape(len(detections), -1, lag)
+        periods = _derotated(buffer, detections, np.array([start]), count).reshape(len(detections), -1, lag)
         tones = np.fft.fft(periods.sum(axis=1, dtype=complex))
         filled = np.flatnonzero(np.abs(self._tones) > 0.1 * np.abs(self._tones).max())
         spacing = np.bincount(np.diff(filled), minlength=1).argmax()  # the commonest one
@@ -124,57 +136,35 @@ def _fast_fft_size(least: int) -> int:
     return min(odd << ((least - 1) // odd).bit_length() for odd in (1, 3, 5, 7, 9))
 
 
-def _derotated(samples: Complex, detections: Records, offsets: Ints, count: int) -> Complex:
-    """(n, n_offsets, count) from `samples[coarse_start + offset]` on, without DC and CFO."""
-    runs = np.empty((len(detections), len(offsets), count), np.complex64)
-    _derotate(samples, detections, offsets, runs)
+def _derotated(buffer: SampleBuffer, detections: Records, offsets: Ints, count: int) -> Complex:
+    """(n, n_offsets, count) the samples from each offset after each coarse start on, without DC and CFO."""
+    starts = detections["coarse_start"][:, None] + offsets
+    first, runs = starts[0, 0], np.empty((*starts.shape, count), np.complex64)
+    _derotate(buffer.take_at_bandwidth(first, starts[-1, -1] + count), starts - first, detections, runs)
     return runs
 
 
 @kernel
-def _derotate(samples: Complex, detections: Records, offsets: Ints, runs: Complex) -> None:
+def _derotate(samples: Complex, starts: Ints, detections: Records, runs: Complex) -> None:
     derotation = np.empty(runs.shape[2], np.complex64)
     for number, detection in enumerate(detections):
         dc, cfo = np.complex64(detection.dc), detection.cfo_rad_per_sample
         for index in range(len(derotation)):
             derotation[index] = phasor(-cfo * index)
-        for segment, offset in enumerate(offsets):
-            received, run = samples[detection.coarse_start + offset :], runs[number, segment]
+        for segment in range(runs.shape[1]):
+            received, run = samples[starts[number, segment] :], runs[number, segment]
             for index in range(len(run)):
                 run[index] = (received[index] - dc) * derotation[index]
 
 
 @kernel
-def _find_peaks(
-    samples: Complex, trials: Records, offset: int, n_preamble: int, magnitudes: Real, heights: Real, peaks: Ints
-) -> None:
-    """Fill in the last two from `magnitudes` (n, n_segments, n_lags), whose lag 0 is `samples[coarse_start + offset]`.
-
-    A height is the square of the segments' sum at the peak, over the energy that was received there.
-    """
-    n_lags = magnitudes.shape[2]
-    totals, energies = np.empty(n_lags), np.empty(n_lags)
+def _moving_energies(samples: Complex, starts: Ints, trials: Records, count: int, energies: Real) -> None:
     for number, trial in enumerate(trials):
-        for segment in range(magnitudes.shape[1]):
-            for lag in range(n_lags):
-                totals[lag] = magnitudes[number, segment, lag] + (totals[lag] if segment else 0.0)
-        _moving_energy(samples[trial.coarse_start + offset :], np.complex64(trial.dc), n_preamble, energies)
-        # A lag that takes in a much stronger burst is held against that energy, or it would match best by chance.
-        peak, most, usual = 0, 0.0, 2 * energies[n_lags // 2]
-        for lag in range(n_lags):
-            merit = totals[lag] ** 2 / max(energies[lag], usual)
-            if merit > most:
-                peak, most = lag, merit
-        heights[number], peaks[number] = totals[peak] ** 2 / energies[peak], peak
-
-
-@kernel
-def _moving_energy(samples: Complex, dc: np.complex64, count: int, energies: Real) -> None:
-    """Fill in the energy, without DC, of `count` samples from each lag on."""
-    energy = 1e-300
-    for index in range(count):
-        energy += abs2(np.complex128(samples[index] - dc))
-    energies[0], rounding = energy, 1e-9 * energy  # the running sum must not reach zero in silence
-    for lag in range(len(energies) - 1):
-        energy += abs2(np.complex128(samples[count:][lag] - dc)) - abs2(np.complex128(samples[lag] - dc))
-        energies[lag + 1] = max(energy, rounding)
+        leaving, entering, dc = samples[starts[number] :], samples[starts[number] + count :], np.complex64(trial.dc)
+        energy = 1e-35  # which single precision still holds
+        for index in range(count):
+            energy += abs2(np.complex128(leaving[index] - dc))
+        energies[number, 0], rounding = energy, 1e-9 * energy  # the running sum must not reach zero in silence
+        for lag in range(energies.shape[1] - 1):
+            energy += abs2(np.complex128(entering[lag] - dc)) - abs2(np.complex128(leaving[lag] - dc))
+            energies[number, lag + 1] = max(energy, rounding)
