@@ -1,4 +1,4 @@
-"""The recordings in captures/ are stored files of the first release, and must replay for ever."""
+"""The recordings in captures/ replay as their README says. tests/compatibility holds those of the first release."""
 
 import re
 from pathlib import Path
