@@ -28,6 +28,8 @@ STANDARD_OUTPUT = "standard output"
 PIPE_BYTES = 1 << 20
 
 _WORDS = {None: "null", True: "true", False: "false"}
+_PAIR = np.dtype((np.float32, 2))
+_REMOVED, _SKIPPED = Score(reason="skipped: removed from a dashboard"), Score(reason="skipped to keep up")
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
 
@@ -101,7 +103,7 @@ def _fixed(value: float | None) -> str:
 
 
 def _short(value: float | None) -> float | None:
-    return float(f"{value:.6g}") if value is not None and math.isfinite(value) else None
+    return None if value is None else float(f"{value:.6g}")
 
 
 def _dumps(value: object) -> str:
@@ -124,8 +126,7 @@ def _reference(reference: Reference) -> dict[str, Any]:
 
 def _estimates(burst: Burst, estimators: Sequence[str]) -> dict[str, Any]:
     """An entry for every estimator that was asked for, and for any that a window has added."""
-    absent = Score(reason="skipped: removed from a dashboard" if burst.scores else "skipped to keep up")
-    scores = dict.fromkeys(estimators, absent) | burst.scores
+    scores = dict.fromkeys(estimators, _REMOVED if burst.scores else _SKIPPED) | burst.scores
     return {name: _entry(score) for name, score in scores.items()}
 
 
@@ -162,4 +163,4 @@ def _trace(score: Score) -> dict[str, Any] | None:
 
 def _pairs(values: Complex) -> Any:
     """(..., 2) the real and imaginary parts, in single precision."""
-    return np.ascontiguousarray(values, np.complex64).view(np.float32).reshape(*values.shape, 2)
+    return np.ascontiguousarray(values, np.complex64).view(_PAIR)

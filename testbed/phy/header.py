@@ -29,7 +29,7 @@ def header_bits(signal: int, length: int) -> Bits:
     return bits
 
 
-@lru_cache(64)
+@lru_cache(1024)  # as many as `layout_for` keeps
 def header_points(layout: Layout) -> Complex:
     """(n_header_cells,) what the header of a burst sends."""
     codeword = HEADER_CODE.encode(header_bits(layout.mode.signal, layout.length))

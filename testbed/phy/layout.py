@@ -102,8 +102,8 @@ class Layout:
     @cached_property
     def constellations(self) -> list[int]:
         """Those of the data, as indices in CONSTELLATIONS."""
-        alphabet = self.data.alphabet
-        return [int(alphabet[0])] if alphabet.min() == alphabet.max() else np.unique(alphabet).tolist()
+        used = self.data.alphabet.tobytes()  # bytes are searched faster than NumPy sorts
+        return [index for index in range(len(WIDTHS)) if index in used]
 
     @property
     def n_framed_bits(self) -> int:
