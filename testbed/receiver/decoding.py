@@ -1,30 +1,34 @@
 """The stages from a batch of bursts whose headers were read to their frames: demodulate, track, equalise and decode.
 
-Two things follow for the few bursts that need them. One whose check sum fails gets a second try (`retry`). One whose
-errors are not white noise has its impairments fitted and removed (`rough`).
+Each burst is then inspected, and a few go on in one of two ways. If its errors are not white noise, its `impairments`
+are fitted and removed. If they are, but its check sum fails, it gets a `retry`.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 from testbed.common.arrays import Mask
 from testbed.common.errors import UsageError
-from testbed.estimators.chain import parse_estimator
+from testbed.estimators.chain import Chain, parse_estimator
 from testbed.estimators.model import Declined, Estimate, Observation, equalise_with
 from testbed.estimators.needs import TRAINING
 from testbed.estimators.training import from_opening_training
 from testbed.phy.equaliser import Equalised
-from testbed.phy.frames import Frame, read_frame, read_frames
+from testbed.phy.frames import Frame, read_frames
 from testbed.phy.waveform import Waveform
 from testbed.receiver.batch import Batch
 from testbed.receiver.demodulation import demodulate, observations, sample_at_peak
 from testbed.receiver.equalisation import equalise
 from testbed.receiver.impairments.inspection import impaired_bursts
-from testbed.receiver.impairments.mitigation import mitigate
+from testbed.receiver.impairments.mitigation import Stages, mitigate
 from testbed.receiver.results.findings import NOTHING, Findings
-from testbed.receiver.retry import try_again
+from testbed.receiver.retry import equalise_in_white_noise, try_again
 from testbed.receiver.tracking.decisions import track_decisions, tracks_by_decisions
 from testbed.receiver.tracking.known_cells import track_pilots
+
+MOST_RETRIES = 2  # in white noise, more gain nothing
 
 
 @dataclass(eq=False, slots=True)
@@ -37,9 +41,15 @@ class Decoded:
     power: float  # of the burst as received, noise included
     frame: Frame | Declined
     data: Equalised | None  # only if no check sum vouches for the frame
-    snr: float | None = None  # only if it is rough; else the observation's noise tells it
+    snr: float | None = None  # only if it is impaired; else the observation's noise tells it
     findings: Findings = NOTHING
-    before_mitigation: Observation | None = None  # the first try's, if it is rough
+    before_mitigation: Observation | None = None  # the first try's, if it is impaired
+
+
+class _Try(NamedTuple):
+    estimates: Sequence[Estimate | Declined]
+    data: Equalised
+    frames: list[Frame]
 
 
 class Decoder:
@@ -71,67 +81,79 @@ class Decoder:
         return self.own.run_batch(seen)
 
     def decode(self, batch: Batch, for_estimators: bool = True) -> list[Decoded]:
+        """`for_estimators` has even those impairments removed that are too faint to hinder decoding."""
         sample_at_peak(batch)
         demodulate(batch, batch.all)
         self._track(batch)
         seen = observations(batch)
-        estimates = self.chain.run_batch(seen)
-        data, edges = equalise(batch, seen, estimates)
-        frames = read_frames(batch.layouts, data)
-        rough = self._rough(batch, seen, data, edges, frames, for_estimators)
-        if self._tries_again and self._waveform.code.memory:
-            can_retry = [isinstance(estimate, Estimate) and estimate.gain is None for estimate in estimates]
-            failed = {n: frame for n, frame in enumerate(frames) if frame.fcs_ok is False and can_retry[n]}
-            for number, frame in try_again(batch, failed).items():
-                frames[number] = frame
-
-        results, sync, powers = [], batch.sync, batch.powers()
-        cfos, sfos, has_sfo = (sync[name].tolist() for name in ("cfo_rad_per_sample", "sfo", "is_sfo_measured"))
-        for number, (frame, estimate) in enumerate(zip(frames, estimates, strict=True)):
-            own, sfo = slice(edges[number], edges[number + 1]), sfos[number] if has_sfo[number] else None
-            cells = None if frame.fcs_ok else Equalised(data.values[own], data.weights[own])
-            outcome = estimate if isinstance(estimate, Declined) else frame
-            results.append(Decoded(seen[number], cfos[number], sfo, powers[number], outcome, cells))
-        for number in rough:
-            self._mitigate(batch.part([number]), frames[number], results[number])
+        first = _first_try(batch, seen, self.chain)
+        impaired = self._inspect(batch, seen, first, for_estimators)
+        frames = self._retry(batch, first, but=impaired)
+        results = _results(batch, seen, first._replace(frames=frames))
+        for number in impaired:
+            results[number] = self._mitigate(batch.part([number]), frames[number], results[number])
         return results
 
-    def _track(self, batch: Batch, is_ignored: Mask | None = None) -> None:
+    def _track(self, batch: Batch, is_used: Mask | None = None) -> None:
         if tracks_by_decisions(self._waveform):
             track_decisions(batch, self.sync_estimates)
         else:
-            track_pilots(batch, is_ignored)
+            track_pilots(batch, is_used)
 
-    def _rough(
-        self,
-        batch: Batch,
-        seen: list[Observation],
-        data: Equalised,
-        edges: list[int],
-        frames: list[Frame],
-        for_estimators: bool,
-    ) -> list[int]:
-        """The numbers of the bursts that need more than the first try allows for."""
+    def _inspect(self, batch: Batch, seen: list[Observation], first: _Try, for_estimators: bool) -> list[int]:
+        """The numbers of the impaired bursts."""
         if self._waveform.spreading != "none" or self._waveform.flat:  # their cells cannot be decided one by one
             return []
-        if self.chain is not self.own:  # every decoder must see the same burst
-            data = equalise(batch, seen, self.own.run_batch(seen))[0]
-            frames = read_frames(batch.layouts, data)
-        return impaired_bursts(batch, data, edges, [frame.fcs_ok is False for frame in frames], for_estimators)
+        own = first if self.chain is self.own else _first_try(batch, seen, self.own)
+        return impaired_bursts(batch, own.data, [frame.fcs_ok is False for frame in own.frames], for_estimators)
 
-    def _mitigate(self, batch: Batch, frame: Frame, decoded: Decoded) -> None:
-        """Bring `decoded` up to date with what can be done for the one rough burst of `batch`."""
-        mitigated = mitigate(batch, frame, lambda seen: self.sync_estimates([seen])[0], self._track, self._tries_again)
-        if mitigated is None:
-            return
-        seen, sync = mitigated.observation, mitigated.batch.sync[0]
-        decoded.before_mitigation = decoded.observation
-        decoded.observation, decoded.snr, decoded.findings = seen, mitigated.snr, mitigated.findings
-        decoded.cfo_rad_per_sample = float(sync["cfo_rad_per_sample"])
-        decoded.sfo = float(sync["sfo"]) if sync["is_sfo_measured"] else None
-        if mitigated.frame and self._tries_again:
-            decoded.frame, decoded.data = mitigated.frame, None
-        elif isinstance(estimate := self.chain.run_batch([seen])[0], Estimate):
-            data = equalise_with(seen, estimate)
-            decoded.frame = read_frame(seen.layout, data)
-            decoded.data = None if decoded.frame.fcs_ok else data
+    def _retry(self, batch: Batch, first: _Try, but: list[int]) -> list[Frame]:
+        """The frames, with those that a retry mends. Without a code, or in fast fading, it has nothing to go on."""
+        if not (self._tries_again and self._waveform.code.memory):
+            return first.frames
+        failed = {
+            number: frame
+            for number, (frame, estimate) in enumerate(zip(first.frames, first.estimates, strict=True))
+            if frame.fcs_ok is False and number not in but and isinstance(estimate, Estimate) and estimate.gain is None
+        }
+        good = try_again(batch.layouts, failed, partial(equalise_in_white_noise, batch), MOST_RETRIES)
+        return [good.get(number, frame) for number, frame in enumerate(first.frames)]
+
+    def _mitigate(self, batch: Batch, frame: Frame, first: Decoded) -> Decoded:
+        """What can be made of the one impaired burst of `batch`."""
+        stages = Stages(lambda seen: self.sync_estimates([seen])[0], self._track, self._equalise, self._tries_again)
+        if (mitigated := mitigate(batch, frame, stages)) is None:
+            return first
+        seen, [(cfo, sfo)] = mitigated.observation, _offsets(mitigated.batch)
+        decoded = replace(first, observation=seen, cfo_rad_per_sample=cfo, sfo=sfo, before_mitigation=first.observation)
+        decoded.snr, decoded.findings = mitigated.snr, mitigated.findings
+        if mitigated.frame:
+            decoded.frame, decoded.data = mitigated.frame, mitigated.data
+        return decoded
+
+    def _equalise(self, seen: Observation) -> Equalised | None:
+        estimate = self.chain.run_batch([seen])[0]
+        return equalise_with(seen, estimate) if isinstance(estimate, Estimate) else None
+
+
+def _first_try(batch: Batch, seen: list[Observation], chain: Chain) -> _Try:
+    """Estimate the channel, equalise and decode."""
+    estimates = chain.run_batch(seen)
+    data = equalise(batch, seen, estimates)
+    return _Try(estimates, data, read_frames(batch.layouts, data))
+
+
+def _offsets(batch: Batch) -> list[tuple[float, float | None]]:
+    """Each burst's CFO and, if it was measured, its SFO."""
+    rows = batch.sync[["cfo_rad_per_sample", "sfo", "is_sfo_measured"]].tolist()
+    return [(cfo, sfo if is_measured else None) for cfo, sfo, is_measured in rows]
+
+
+def _results(batch: Batch, seen: list[Observation], tried: _Try) -> list[Decoded]:
+    results, offsets, powers = [], _offsets(batch), batch.powers()
+    for number, (frame, estimate) in enumerate(zip(tried.frames, tried.estimates, strict=True)):
+        own = None if frame.fcs_ok else batch.cells(number)
+        data = Equalised(tried.data.values[own], tried.data.weights[own]) if own else None
+        outcome = estimate if isinstance(estimate, Declined) else frame
+        results.append(Decoded(seen[number], *offsets[number], powers[number], outcome, data))
+    return results

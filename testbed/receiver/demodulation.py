@@ -4,15 +4,14 @@ from functools import partial
 
 import numpy as np
 
-from testbed.common.arrays import Complex, Ints, Mask, Real, Records
+from testbed.common.arrays import Complex, Ints, Real
 from testbed.common.jit import kernel
 from testbed.common.phasor import cycles_of, phasor, phasor_of_cycles
 from testbed.estimators.model import Observation
-from testbed.phy.layout import Layout
 from testbed.phy.modulation import fft_windows, symbol_samples
 from testbed.phy.preambles import preamble_samples
-from testbed.receiver.batch import Batch
-from testbed.receiver.resampling import Offsets, resample
+from testbed.receiver.batch import Batch, Bursts, Numerology
+from testbed.receiver.resampling import resample
 
 
 def sample_at_peak(batch: Batch) -> None:
@@ -20,21 +19,22 @@ def sample_at_peak(batch: Batch) -> None:
     if (factor := batch.waveform.oversampling) == 1 or not batch.waveform.preamble:
         return
     preamble, shifts = preamble_samples(batch.waveform), np.linspace(-0.75, 0.75, 7)
-    for number, (found, offsets) in enumerate(zip(batch.acquisitions, batch.offsets(), strict=True)):
-        peak = offsets.origin + found.early + found.strongest - found.start
+    for number, found in enumerate(batch.acquired):
+        offsets = batch.offsets(number)
+        peak = offsets.origin + found["early"] + found["strongest"] - found["start"]
         head = batch.received(number)[: (int(peak + offsets.origin) + len(preamble)) * factor]
-        heard = [resample(head, factor, offsets._replace(origin=peak + shift), len(preamble)) for shift in shifts]
-        sizes = np.abs(heard @ preamble.conj())
+        trials = [resample(head, factor, offsets._replace(origin=peak + shift), len(preamble)) for shift in shifts]
+        sizes = np.abs(trials @ preamble.conj())
         best = int(np.argmax(sizes[1:-1])) + 1
         below, top, above = sizes[best - 1 : best + 2]
-        vertex = np.nan_to_num(0.5 * (above - below) / max(2 * top - above - below, 1e-6 * top))
+        vertex = np.nan_to_num(0.5 * (above - below) / max(2 * top - above - below, 1e-6 * top))  # of their parabola
         batch.sync["origin"][number] += shifts[best] + np.clip(vertex, -1, 1) * (shifts[1] - shifts[0])
 
 
 def demodulate(batch: Batch, which: Ints) -> None:
     """Fill in the grid of these bursts. A window starts at the nearest sample, and a phase slope does the rest."""
-    bins, carriers = batch.waveform.bins, batch.waveform.carriers
-    _pick_carriers(*_transform(batch, which), bins, carriers, batch.extents, which, batch.common_phase_rad, batch.grid)
+    spectra, slopes_rad = _transform(batch, which)
+    _pick_carriers(batch.bursts, batch.numerology, which, spectra, slopes_rad)
 
 
 def spectra(batch: Batch) -> Complex:
@@ -46,60 +46,48 @@ def spectra(batch: Batch) -> Complex:
 
 def _transform(batch: Batch, which: Ints) -> tuple[Complex, Real]:
     """The FFT of each window, and the phase slope that is still in it."""
-    waveform, extents, sync = batch.waveform, batch.extents, batch.sync
-    edges = np.cumsum(extents["n_rows"][which])
+    waveform, edges = batch.waveform, np.cumsum(batch.extents["n_rows"][which])
     windows, slopes_rad = np.empty((edges[-1], waveform.fft_size), np.complex64), np.zeros(edges[-1])
-    padding = waveform.guard if waveform.guard_type == "zp" else 0
-    starts, is_padded = batch.longest.starts, batch.longest.is_padded
-    _cut_windows(batch.samples, extents, sync, which, starts, padding, is_padded, windows, slopes_rad)
-    if places := np.flatnonzero(sync["needs_resampling"][which]).tolist():
-        offsets = batch.offsets()
-        for place in places:
-            number = which[place]
-            layout = batch.layouts[number]
-            symbols = _symbols(layout, batch.received(number), offsets[number], np.zeros(0))
-            windows[edges[place] - layout.n_rows : edges[place]] = fft_windows(layout, symbols)
+    padding = batch.longest.is_padded * waveform.guard
+    _cut_windows(batch.bursts, batch.longest.starts, padding, which, windows, slopes_rad)
+    for place in np.flatnonzero(batch.sync["needs_resampling"][which]).tolist():
+        layout = batch.layouts[which[place]]
+        windows[edges[place] - layout.n_rows : edges[place]] = fft_windows(layout, _symbols(batch, which[place]))
     np.fft.fft(windows, norm="ortho", out=windows)
     return windows, slopes_rad
 
 
 def observations(batch: Batch) -> list[Observation]:
-    """What estimators see of each burst. They share the batch's grid, and hold only until it is tracked again."""
-    offsets, noise_vars = batch.offsets(), batch.sync["noise_var"].tolist()
+    """What estimators see of each burst. They share the batch's arrays, and hold only until it is tracked again."""
+    each = enumerate(zip(batch.layouts, batch.rows, batch.sync["noise_var"].tolist(), strict=True))
     return [
-        Observation(
-            layout,
-            batch.grid[rows],
-            noise_vars[number],
-            partial(_symbols, layout, batch.received(number), offsets[number], batch.common_phase_rad[rows]),
-        )
-        for number, (layout, rows) in enumerate(zip(batch.layouts, batch.rows, strict=True))
+        Observation(layout, batch.grid[rows], noise_var, partial(_symbols_without_phase, batch, number))
+        for number, (layout, rows, noise_var) in each
     ]
 
 
-def _symbols(layout: Layout, received: Complex, offsets: Offsets, common_phase_rad: Real) -> Complex:
-    """(n_rows, guard + fft_size) on the transmitter's own clock and carrier."""
-    symbols = symbol_samples(layout, resample(received, layout.waveform.oversampling, offsets, layout.n_samples))
-    return symbols * np.exp(-1j * common_phase_rad).astype(np.complex64)[:, None] if common_phase_rad.any() else symbols
+def _symbols(batch: Batch, number: int) -> Complex:
+    """(n_rows, guard + fft_size) one burst on the transmitter's own clock and carrier."""
+    layout, oversampling = batch.layouts[number], batch.waveform.oversampling
+    return symbol_samples(
+        layout, resample(batch.received(number), oversampling, batch.offsets(number), layout.n_samples)
+    )
+
+
+def _symbols_without_phase(batch: Batch, number: int) -> Complex:
+    symbols, phases_rad = _symbols(batch, number), batch.common_phase_rad[batch.rows[number]]
+    return symbols * np.exp(-1j * phases_rad).astype(np.complex64)[:, None] if phases_rad.any() else symbols
 
 
 @kernel
-def _cut_windows(
-    samples: Complex,
-    extents: Records,
-    sync: Records,
-    which: Ints,
-    starts: Ints,
-    padding: int,
-    is_padded: Mask,
-    windows: Complex,
-    slopes_rad: Real,
-) -> None:
-    """Each row without DC and carrier offset. Any padding is added to its start."""
-    size, first_row = windows.shape[1], 0
-    rotation = np.empty(size + padding, np.complex64)
+def _cut_windows(bursts: Bursts, starts: Ints, padding: Ints, which: Ints, windows: Complex, slopes_rad: Real) -> None:
+    """Fill in the last two: each row without DC and carrier offset, with its `padding` added to its start."""
+    samples, size, first_row, longest = bursts.samples, windows.shape[1], 0, 0
+    for n_padded in padding:
+        longest = max(longest, n_padded)
+    rotation = np.empty(size + longest, np.complex64)
     for number in which:
-        extent, burst = extents[number], sync[number]
+        extent, burst = bursts.extents[number], bursts.sync[number]
         cfo, sfo, dc = burst.cfo_rad_per_sample, burst.sfo, np.complex64(burst.dc)
         burst.window_cfo_rad_per_sample, burst.window_sfo = cfo, sfo
         for index in range(len(rotation)):
@@ -108,32 +96,26 @@ def _cut_windows(
             place = burst.origin + starts[row] * (1 - sfo)
             first, window = int(place + 0.5), windows[first_row + row]
             slopes_rad[first_row + row] = (first - place) * (2 * np.pi / size)
-            heard, back = samples[extent.first_sample + first :], phasor(-cfo * (first - burst.origin))
+            received, back = samples[extent.first_sample + first :], phasor(-cfo * (first - burst.origin))
             for index in range(size):
-                window[index] = (heard[index] - dc) * (rotation[index] * back)
-            for index in range(padding if is_padded[row] else 0):
-                window[index] += (heard[size + index] - dc) * (rotation[size + index] * back)
+                window[index] = (received[index] - dc) * (rotation[index] * back)
+            for index in range(padding[row]):
+                window[index] += (received[size + index] - dc) * (rotation[size + index] * back)
         first_row += extent.n_rows
 
 
 @kernel
-def _pick_carriers(
-    spectra: Complex,
-    slopes_rad: Real,
-    bins: Ints,
-    carriers: Ints,
-    extents: Records,
-    which: Ints,
-    common_phase_rad: Real,
-    grid: Complex,
-) -> None:
-    source = 0
+def _pick_carriers(bursts: Bursts, numerology: Numerology, which: Ints, spectra: Complex, slopes_rad: Real) -> None:
+    grid, common_phase_rad, carriers = bursts.grid, bursts.common_phase_rad, numerology.carriers
+    source, bins = 0, np.empty(len(carriers), np.uint64)
+    for column, carrier in enumerate(carriers):
+        bins[column] = carrier % numerology.fft_size
     for number in which:
-        first, n_rows, has_phase = extents[number].first_row, extents[number].n_rows, False
+        first, n_rows, has_phase = bursts.extents[number].first_row, bursts.extents[number].n_rows, False
         for row in range(n_rows):
             cells, spectrum = grid[first + row], spectra[source + row]
             for column in range(len(bins)):
-                cells[column] = spectrum[np.uint64(bins[column])]
+                cells[column] = spectrum[bins[column]]
             has_phase |= slopes_rad[source + row] != 0 or common_phase_rad[first + row] != 0
         if has_phase:
             derotate(grid[first : first + n_rows], carriers, common_phase_rad[first:], slopes_rad[source:])

@@ -1,27 +1,24 @@
 """Equalise: from each burst's grid and its channel estimate to its data cells."""
 
 from collections.abc import Sequence
-from itertools import accumulate
 
 import numpy as np
 
-from testbed.common.arrays import Complex, Ints, Real, Records
+from testbed.common.arrays import Complex, Ints, Real
 from testbed.common.jit import kernel
 from testbed.estimators.model import Declined, Estimate, Observation, equalise_with
 from testbed.phy.equaliser import Equalised, divide
-from testbed.receiver.batch import Batch
+from testbed.receiver.batch import Batch, Bursts
 
 
-def equalise(
-    batch: Batch, observations: Sequence[Observation], estimates: Sequence[Estimate | Declined]
-) -> tuple[Equalised, list[int]]:
-    """All the bursts' cells, one burst after another, and the edges between them. Without an estimate they are 0.
+def equalise(batch: Batch, observations: Sequence[Observation], estimates: Sequence[Estimate | Declined]) -> Equalised:
+    """All the bursts' cells, one burst after another. Without an estimate they are 0.
 
     It gives what `equalise_with` does. Where that comes down to `divide`, one kernel serves the whole batch.
     """
     waveform, cells = batch.waveform, batch.longest.data
-    edges = [0, *accumulate(len(layout.data.rows) for layout in batch.layouts)]
-    data, responses = Equalised.empty(edges[-1]), np.zeros((len(batch), waveform.n_used), np.complex64)
+    data = Equalised.empty(batch.cells(len(batch) - 1).stop)
+    responses = np.zeros((len(batch), waveform.n_used), np.complex64)
     divided = []  # one tap for each carrier serves these bursts from start to end
     for number, estimate in enumerate(estimates):
         if isinstance(estimate, Declined):
@@ -30,28 +27,21 @@ def equalise(
             divided.append(number)
             responses[number] = estimate.response
         else:
-            own = slice(edges[number], edges[number + 1])
+            own = batch.cells(number)
             data.values[own], data.weights[own] = equalise_with(observations[number], estimate)
-    bursts = batch.grid, batch.extents, batch.sync, responses, np.array(edges), np.array(divided, int)
-    _divide_each(*bursts, waveform.amplitudes, cells.rows, cells.columns, *data)
-    return data, edges
+    _divide_each(batch.bursts, np.array(divided, int), responses, waveform.amplitudes, cells.rows, cells.columns, data)
+    return data
 
 
 @kernel
 def _divide_each(
-    grid: Complex,
-    extents: Records,
-    sync: Records,
-    responses: Complex,
-    edges: Ints,
-    which: Ints,
-    amplitudes: Real,
-    rows: Ints,
-    columns: Ints,
-    values: Complex,
-    weights: Real,
+    bursts: Bursts, which: Ints, responses: Complex, amplitudes: Real, rows: Ints, columns: Ints, data: Equalised
 ) -> None:
     for number in which:
-        cells, response = grid[extents[number].first_row :], responses[number : number + 1]
-        first, stop, noise_var = edges[number], edges[number + 1], sync[number].noise_var
-        divide(cells, response, amplitudes, noise_var, rows, columns, values[first:stop], weights[first:stop])
+        extent, response, noise_var = (
+            bursts.extents[number],
+            responses[number : number + 1],
+            bursts.sync[number].noise_var,
+        )
+        grid, own = bursts.grid[extent.first_row :], slice(extent.first_cell, extent.first_cell + extent.n_cells)
+        divide(grid, response, amplitudes, noise_var, rows, columns, data.values[own], data.weights[own])

@@ -121,7 +121,7 @@ def test_the_fit_of_the_offsets_is_the_best_of_a_search(rng):
     products = 3 * noise(rng, 4)[:, None] * np.exp(1j * np.outer(cfo + sfo * omegas, times))
     products = (products + noise(rng, products.size).reshape(shape)).astype(np.complex64)
     prior, common_phase_rad = Prior(0.0, 0.0, 1e-5, 1e-8), np.ones(len(times))
-    *fitted, noise_var, _ = fit_offsets(
+    *fitted, _, noise_var, _ = fit_offsets(
         np.array([products.real, products.imag, np.ones(shape)], np.float32), omegas, times, prior, common_phase_rad
     )
 

@@ -195,7 +195,7 @@ def test_results_do_not_depend_on_the_blocks():
 
 @pytest.mark.parametrize(("rate", "snr_db"), [(6, 6), (24, 20), (54, 30), (12, 45)])
 def test_clean_bursts_never_reach_the_remedies(monkeypatch, rate, snr_db):
-    monkeypatch.setattr(decoding, "mitigate", lambda *_: pytest.fail("a clean burst was taken for rough"))
+    monkeypatch.setattr(decoding, "mitigate", lambda *_: pytest.fail("a clean burst was taken for impaired"))
     bursts, _ = receive(WIFI, send(WIFI, 20, rate, 300, snr_db=snr_db, cfo_hz=70e3)[1])
     assert [(burst.findings, burst.observation.noise_shape) for burst in bursts] == [(NOTHING, None)] * 20
 

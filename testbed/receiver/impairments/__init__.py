@@ -1,12 +1,13 @@
-"""Rough air: interference, gain steps, IQ imbalance, and a channel that moves within the burst.
+"""Interference, gain steps, phase drift, IQ imbalance, and a channel that moves within the burst.
 
-`inspection` tests every burst, and `mitigation` takes those that fail the test. It fits a `model`, whose parts are
+`inspection` tests every burst, and `mitigation` takes those that fail the test, one by one:
 
-- `channel_tracking` and `noise`, for the channel and the noise in each cell;
-- `cancelling`, for `tones`, DC and the images of `imbalance`;
-- `gain`, for a gain step and for phase drift;
-- `excision`, for interference that cannot be subtracted.
+1. `model` says what may have happened to the burst, and `fitting` fits that by expectation maximisation.
+   - The E step, `posterior`, follows the channel (`channel_tracking`) and measures the `noise` in each cell.
+   - The M step fits `tones`, DC and IQ `imbalance` (`cancelling`), any `gain_step`, and the phase drift.
+2. `observing` makes what the estimators see.
+3. The frame is decoded again, if need be after `excision` of what could not be subtracted.
+4. `report`, with `doppler`, makes what the user is told.
 
-From the model, `observing` makes what the estimators see, and `report` with `doppler` what the user is told.
-`masking` belongs to the search: it finds preambles under an interferer.
+Demodulation, the tracking of the offsets, decoding and retries are the receiver's ordinary stages.
 """

@@ -35,21 +35,25 @@ class Residual(NamedTuple):
 
     cells: Complex
     weights: Real  # the inverse variance of each cell's noise
-    row_times: Real  # (n_rows, 1) on the scale of the tones
     tx_image: Complex | None  # what a sender's image of size 1 would add; None if the data are not known
 
 
 def refit(
-    before: AdditiveImpairments, left: Residual, samples: Complex, times: Real, spectra_of: Callable[[Complex], Complex]
+    before: AdditiveImpairments,
+    left: Residual,
+    samples: Complex,
+    times: Real,
+    row_times: Real,
+    spectra_of: Callable[[Complex], Complex],
 ) -> tuple[AdditiveImpairments, float]:
     """Better estimates, and the share of the noise that they explain and the earlier ones did not.
 
     `spectra_of` demodulates anything that is shaped like the burst's `samples`, which were heard at `times`.
     """
     tones = [spectra_of(tone._replace(amplitude=1).at(times)) for tone in before.tones]
-    half = float(np.abs(left.row_times).max())
+    half = before.tones[0].middle if before.tones else 1.0
     # A tone's frequency is improved by Gauss-Newton: a small error adds the tone times the time.
-    terms = [*tones, *(tone * (left.row_times / half).astype(np.float32) for tone in tones)]
+    terms = [*tones, *(tone * (row_times[:, None] / half - 1).astype(np.float32) for tone in tones)]
     terms.append(spectra_of(np.ones_like(samples)))
     sizes = [*(tone.amplitude for tone in before.tones), *[0] * len(tones), before.dc]
     if left.tx_image is not None:
@@ -80,7 +84,7 @@ def refit(
         (solution, explained), kept = rest[best], [*kept, best]
 
     better = [
-        Tone(tone.rad_per_sample + float(np.clip((slope / size).imag, -1, 1)) / half, complex(size))
+        Tone(tone.rad_per_sample + float(np.clip((slope / size).imag, -1, 1)) / half, complex(size), half)
         for tone, size, slope, term in zip(before.tones, solution, solution[len(tones) :], kept, strict=False)
         if abs(size) ** 2 * gram[term, term].real > EVIDENCE
     ]

@@ -36,6 +36,11 @@ class TrackedChannel(NamedTuple):
     sent: Complex  # the posterior mean of each cell
     sent_var: Real
 
+    @property
+    def common_phase_rad(self) -> Real:
+        """(n_rows,) of the channel, from each row to the next, so that a change of its shape does not count."""
+        return np.append(0, np.cumsum(np.angle(np.vecdot(self.channel[:-1], self.channel[1:]))))
+
 
 def track_channel(
     layout: Layout, grid: Complex, noise: Real, start: Complex, image: Complex, sent: Complex | None, loop_gain: float

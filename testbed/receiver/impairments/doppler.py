@@ -5,10 +5,8 @@ import math
 import numpy as np
 
 from testbed.common.arrays import Complex
-from testbed.common.phasor import phasors
 from testbed.phy.layout import Layout
 from testbed.receiver.impairments.channel_tracking import TrackedChannel
-from testbed.receiver.impairments.gain import common_gain
 
 SHORTEST_LAG = 6  # rows; nearer ones share their error
 LARGEST_CHANGE = 0.1  # of the power; beyond it the change no longer grows with the square of the time
@@ -26,8 +24,6 @@ def doppler_per_sample(layout: Layout, tracked: TrackedChannel) -> float | None:
         return None
     sizes = np.linalg.norm(tracked.channel, axis=1) + 1e-30
     shapes, lag = tracked.channel / sizes[:, None], layout.n_rows // 2
-    drift_rad = common_gain(layout, shapes)[1] * 2 * math.pi / layout.waveform.fft_size * layout.starts
-    shapes *= phasors(np.outer(-drift_rad, layout.waveform.carriers).ravel()).reshape(shapes.shape)
     noise = 2 * float(np.mean(tracked.channel_var.sum(axis=1) / sizes**2))
     while (change := _change(layout, shapes[:-lag], shapes[lag:])) > noise + LARGEST_CHANGE and lag >= 2 * SHORTEST_LAG:
         lag //= 2

@@ -4,6 +4,8 @@ Either leaks into all carriers, but in a way that the other carriers, the pilots
 cell's share is predicted from all the other cells (Gaussian conditioning), in turns with soft decisions.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from testbed.common.arrays import Complex, Real
@@ -17,8 +19,16 @@ MOST_LOUD_ROWS = 24
 LARGEST_FFT = 256  # beyond it the matrices cost too much, and a narrow band leaks into few of the carriers
 
 
-def excised(layout: Layout, cells: Complex, channel: Complex, noise: Real) -> tuple[Complex, Complex, Real] | None:
-    """The grid with less interference, its channel and the noise that stays in it; None if there is none of this kind.
+class Excised(NamedTuple):
+    """Each is (n_rows, n_used)."""
+
+    grid: Complex  # with less interference
+    channel: Complex
+    noise: Real  # that stays in the grid
+
+
+def excised(layout: Layout, cells: Complex, channel: Complex, noise: Real) -> Excised | None:
+    """None if there is no interference of this kind.
 
     `cells` and `noise` are (n_rows, fft_size); the others are (n_rows, n_used).
     """
@@ -58,7 +68,7 @@ def excised(layout: Layout, cells: Complex, channel: Complex, noise: Real) -> tu
             predicted, variances = _from_the_others(left[row : row + 1], covariance, floor + decision_var[row])
             cleaned[row], noise[row] = cells[row] - predicted[0], np.maximum(variances - decision_var[row], floor)
             powers[row] = np.maximum(_impulse(left[row]), 0.3 * powers[row])
-    return cleaned.take(bins, axis=1), channel, noise.take(bins, axis=1)
+    return Excised(cleaned.take(bins, axis=1), channel, noise.take(bins, axis=1))
 
 
 def _narrowband(left: Complex, floor: float) -> Complex:

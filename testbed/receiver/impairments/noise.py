@@ -1,17 +1,43 @@
 """The noise in each cell and on each carrier, from the energy that the fitted model leaves there."""
 
+import math
+
 import numpy as np
 
-from testbed.common.arrays import Ints, Real
+from testbed.common.arrays import Complex, Ints, Real
+from testbed.estimators.least_squares import least_squares
+from testbed.phy.layout import Layout
 
 SPAN_ROWS = 17  # over which an interferer is taken as steady
 LOUD_ROW = 1.8  # times the usual level
 COLOURED = 2.5  # the carriers' levels vary this many times more than chance lets them
+JAMMED_TRAINING = 4.0  # times the usual noise; chance alone puts few carriers of two symbols above it
 
 
 def median(values: Real) -> float:
     """The upper of two middle values will do, and on few values this is many times as fast as NumPy's."""
     return float(np.sort(values, axis=None)[values.size // 2])
+
+
+def least_noise(grid: Complex) -> float:
+    """What rounding leaves in a noiseless burst. It keeps every variance above zero."""
+    return 1e-10 * float(np.mean(np.abs(grid) ** 2)) + 1e-36
+
+
+def first_noise(layout: Layout, grid: Complex, noise_var: float) -> Real:
+    """(n_rows, n_used) before any decision, from known cells. The receiver's `noise_var` still holds any tones."""
+    count, pilots = layout.waveform.training.symbols, layout.without_training.known
+    levels: Real | float = noise_var
+    if count > 1 and (known := layout.known[:count]).any():
+        residual = grid[:count] - least_squares(grid[:count], known, 1.0)[0] * known
+        levels = np.convolve(np.sum(np.abs(residual) ** 2, axis=0) / (count - 1), [0.25, 0.5, 0.25], "same")
+        usual = 1.2 * median(levels)  # the mean of such levels lies that far above their median
+        levels = np.where(levels > JAMMED_TRAINING * usual, levels, usual)
+    elif (is_pair := (pilots[1:] != 0) & (pilots[:-1] != 0)).any():  # from one pilot to the next
+        late, early = pilots[1:][is_pair], pilots[:-1][is_pair]
+        steps = np.abs(grid[1:][is_pair] * early - grid[:-1][is_pair] * late) ** 2
+        levels = min(median(steps / (np.abs(early) ** 2 + np.abs(late) ** 2)) / math.log(2), noise_var)
+    return np.full(grid.shape, np.maximum(levels, least_noise(grid)), np.float32)
 
 
 def noise_per_cell(energies: Real, used: Ints) -> Real:

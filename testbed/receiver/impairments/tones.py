@@ -14,10 +14,11 @@ LINE = 35.0  # times the median of the periodogram around it; a modulated interf
 
 class Tone(NamedTuple):
     rad_per_sample: float  # from the receiver's centre frequency
-    amplitude: complex  # at time 0
+    amplitude: complex  # at the time `middle`, where an error of the frequency does not change it
+    middle: float  # of the burst, in samples
 
     def at(self, times: Real) -> Complex:
-        return phasors(self.rad_per_sample * times) * np.complex64(self.amplitude)
+        return phasors(self.rad_per_sample * (times - self.middle)) * np.complex64(self.amplitude)
 
 
 def strongest_line(windows: Complex, starts: Ints, least_share: float) -> float | None:

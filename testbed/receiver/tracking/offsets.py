@@ -8,6 +8,7 @@ error is the oscillators' phase noise, taken as a random walk; it is followed on
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,14 +22,17 @@ PHASE_NOISE_RATIOS = np.array([0.0, 1e-3, 1e-2, 0.1, 1.0, 10.0])  # its variance
 PHASE_NOISE_EVIDENCE = 3.0  # nats by which phase noise must explain the burst better than none
 
 
-@kernel
-def fit_offsets(
-    products: Real, omegas: Real, t: Real, prior: Prior, common_phase_rad: Real
-) -> tuple[float, float, float, int]:
-    """Returns cfo, sfo, the noise variance that neighbouring cells show, and the number of those pairs.
+class OffsetFit(NamedTuple):
+    cfo: float
+    sfo: float
+    spread: float  # the standard deviation of the worst carrier's frequency, in radians per sample
+    noise_var: float  # that neighbouring cells show
+    n_pairs: int  # of such cells
 
-    `t` (n_rows,) is in samples. Fills in `common_phase_rad` (n_rows,).
-    """
+
+@kernel
+def fit_offsets(products: Real, omegas: Real, t: Real, prior: Prior, common_phase_rad: Real) -> OffsetFit:
+    """`t` (n_rows,) is in samples. Fills in `common_phase_rad` (n_rows,)."""
     gains, no_phase = np.empty(len(omegas), np.complex128), common_phase_rad[:0]
     cfo, sfo = _fit_spans(products, omegas, t, prior, no_phase, gains)
     rest = derotated(products, omegas, t, cfo, sfo, no_phase)
@@ -40,14 +44,14 @@ def fit_offsets(
             cfo, sfo = _fit_spans(products, omegas, t, prior, common_phase_rad, gains)
         rest = derotated(products, omegas, t, cfo, sfo, common_phase_rad)
         better = newton_step(rest, omegas, t, cfo, sfo, prior, gains)
-    cfo, sfo, _ = better
+    cfo, sfo, spread = better
     if range_rad > PREDICTION_RAD:  # a steady rise of the common phase belongs to the carrier offset
         trend = (common_phase_rad[len(t) - 1] - common_phase_rad[0]) / (t[len(t) - 1] - t[0])
         cfo += trend
         for row in range(len(t)):
             common_phase_rad[row] -= trend * t[row]
     noise_var, n_pairs = _scatter(rest)
-    return cfo, sfo, noise_var, n_pairs
+    return OffsetFit(cfo, sfo, spread, noise_var, n_pairs)
 
 
 @kernel
