@@ -239,3 +239,19 @@ def test_a_tone_is_taken_out_of_qam_with_one_training_symbol(name, rate):
     bursts, _ = receive(waveform, samples, rate_mbps=rate, length=540)
     assert [burst.psdu for burst in bursts] == sent
     assert [burst.snr_db for burst in bursts] == pytest.approx([30] * 3, abs=1)
+
+
+def test_the_lag_of_tracking_a_fast_channel_is_no_interferer():
+    air = {"snr_db": 30, "channel": "hiperlan2-a:unit_gain", "doppler_hz": 2500}
+    for seed in (0, 12, 13):
+        (burst,), _ = receive(WIFI, send(WIFI, 1, 54, 1000, seed=seed, **air)[1])
+        assert burst.findings.in_words().keys() == {"doppler"}
+
+
+def test_the_snr_is_right_if_the_loop_loses_a_frame_that_the_cleaned_burst_still_gives(shared, monkeypatch):
+    monkeypatch.syspath_prepend(shared / "checks")
+    monkeypatch.setattr("sys.dont_write_bytecode", True)
+    impairments = pytest.importorskip("impairments")
+    *_, slot = impairments.slots(impairments.CASES["settling 50k/20us"], 54, 29, 55, seed=5)
+    (burst,), _ = receive(WIFI, slot.samples)
+    assert burst.fcs_ok and burst.snr_db == pytest.approx(29, abs=1.5)

@@ -79,3 +79,9 @@ def test_the_weighted_evm_is_the_noise_even_with_a_null_on_a_carrier(name):
     es_n0_db = 25 + 10 * np.log10(64 / 52)
     assert np.mean([burst.weighted_evm_db for burst in bursts]) == pytest.approx(-es_n0_db, abs=1.2)
     assert np.mean([burst.evm_db for burst in bursts]) > -15
+
+
+def test_a_burst_that_is_too_short_to_show_the_clock_offset_reports_none():
+    assert [burst.clock_ppm for burst in heard_whole(WIFI, 5, 54, 40, snr_db=25, clock_ppm=20)] == [None] * 5
+    longer = heard_whole(WIFI, 5, 24, 300, snr_db=25, clock_ppm=20)
+    assert [burst.clock_ppm for burst in longer] == pytest.approx([20] * 5, abs=10)

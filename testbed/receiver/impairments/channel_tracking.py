@@ -15,6 +15,7 @@ from testbed.common.arrays import Complex, Ints, Real
 from testbed.common.jit import kernel
 from testbed.common.phasor import phasor
 from testbed.common.power import abs2
+from testbed.common.units import decibels
 from testbed.phy.layout import NO_ALPHABET, Layout
 from testbed.phy.soft_decisions import soft_decisions
 from testbed.phy.waveform import Waveform
@@ -26,6 +27,11 @@ FAINT = 2.5  # a component of the response with this many times one carrier's po
 BLUR = 2.5  # samples by which each path is widened, since others may rise beside it
 UNFILTERED_STEP = 0.04  # for each carrier by itself, so that an error which the filter holds back fades too
 BLOCK = 64  # carriers that are filtered together
+PHASE_STEP = 0.25  # of the loop that predicts each row's phase from those before it
+CHANCE = 2.5  # variances by which the known cells move a row's gain by chance
+SETTLED, MOST_PASSES = 10.0, 4  # variances by which it may still move when its decisions are final; and the limit
+MISFIT_STEP = 0.3  # of the running mean of the rows' misfit
+LOUD_ROW, LOUD_CELL = 2.0, 4.0  # times that mean, beyond which an error counts for ever less
 
 
 class TrackedChannel(NamedTuple):
@@ -42,6 +48,23 @@ class TrackedChannel(NamedTuple):
         return np.append(0, np.cumsum(np.angle(np.vecdot(self.channel[:-1], self.channel[1:]))))
 
 
+class _Cells(NamedTuple):
+    """What the loop is given, for a burst (n_rows, n_used) or for one row (n_used,)."""
+
+    received: Complex
+    noise: Real
+    image: Complex
+    known: Complex  # 0 where a decision is needed
+    alphabet: Ints  # of those decisions
+    sizes: Complex  # by which their points were multiplied
+
+
+class _Loop(NamedTuple):
+    smoothing: Complex
+    step: float
+    usual_noise: float
+
+
 def track_channel(
     layout: Layout, grid: Complex, noise: Real, start: Complex, image: Complex, sent: Complex | None, loop_gain: float
 ) -> TrackedChannel:
@@ -53,24 +76,20 @@ def track_channel(
     known, alphabet = layout.known, layout.alphabet
     if sent is not None:
         known, alphabet = sent, np.full_like(alphabet, NO_ALPHABET)
-    sizes = layout.data_sizes.astype(np.complex64)
-    floor, rows = median(noise[:: len(noise) // 8 + 1]), np.arange(layout.n_rows)
-    snr = float(np.mean(np.abs(start) ** 2)) / floor
-    step = float(np.interp(10 * math.log10(snr + 1e-9), [*STEPS], [*STEPS.values()])) * loop_gain
-    smoothing = _smoothing(layout.waveform, start)
-    means, variances = np.empty_like(grid), np.empty(grid.shape, np.float32)
+    cells = _Cells(grid, noise, image, known, alphabet, layout.data_sizes.astype(np.complex64))
+    usual_noise = median(noise[:: len(noise) // 8 + 1])
+    snr_db = decibels(float(np.mean(np.abs(start) ** 2)) / usual_noise)
+    step = float(np.interp(snr_db, [*STEPS], [*STEPS.values()])) * loop_gain
+    loop, anchor = _Loop(_smoothing(layout.waveform, start), step, usual_noise), int(layout.is_training.argmax())
 
-    def run(order: Ints, first: Complex, channel: Complex) -> None:
-        cells = grid, noise, known, alphabet, sizes, image
-        _track(*cells, order.copy(), first.astype(np.complex64), smoothing, floor, step, channel, means, variances)
-
-    anchor, forward, backward = int(layout.is_training.argmax()), np.empty_like(grid), np.empty_like(grid)
-    run(rows[anchor:], start, forward)
-    run(rows[::-1], forward[-1], backward)
+    forward, backward = np.empty_like(grid), np.empty_like(grid)
+    _track(cells, loop, np.arange(anchor, len(grid)), start.astype(np.complex64), forward)
+    _track(cells, loop, np.arange(len(grid) - 1, -1, -1), forward[-1].copy(), backward)
     forward[:anchor] = backward[:anchor]
-    channel = (forward + backward) / 2
-    means, variances = decide(layout, grid - channel * image, channel, noise) if sent is None else (means, variances)
-    return TrackedChannel(channel, np.abs(forward - backward) ** 2 / 4, means, variances)
+    channel, channel_var = (forward + backward) / 2, np.abs(forward - backward) ** 2 / 4
+    if sent is not None:
+        return TrackedChannel(channel, channel_var, sent, np.zeros_like(channel_var))
+    return TrackedChannel(channel, channel_var, *decide(layout, grid - channel * image, channel, noise))
 
 
 def decide(layout: Layout, grid: Complex, channel: Complex, noise: Real) -> tuple[Complex, Real]:
@@ -82,7 +101,10 @@ def decide(layout: Layout, grid: Complex, channel: Complex, noise: Real) -> tupl
 
 
 def _smoothing(waveform: Waveform, response: Complex) -> Complex:
-    """(n_used, width) for each carrier, a filter over its nearest `width` that passes the delays in `response`."""
+    """(n_used, width) for each carrier, a filter over its nearest `width` that passes the delays in `response`.
+
+    It is the Wiener filter R (R + FAINT I)⁻¹, where R is the correlation across the carriers that those delays give.
+    """
     carriers, width = waveform.carriers - waveform.carriers[0], min(BLOCK, waveform.n_used)
     tapered = np.zeros(2 * carriers[-1] + 2, complex)
     tapered[carriers] = response * np.hanning(len(carriers) + 2)[1:-1]
@@ -98,84 +120,79 @@ def _smoothing(waveform: Waveform, response: Complex) -> Complex:
 
 
 @kernel
-def _track(
-    grid: Complex,
-    noise: Real,
-    known: Complex,
-    alphabet: Ints,
-    sizes: Complex,
-    image: Complex,
-    order: Ints,
-    response: Complex,
-    smoothing: Complex,
-    floor: float,
-    step: float,
-    channel: Complex,
-    means: Complex,
-    variances: Real,
-) -> None:
-    """Fill in the last three for the rows in `order`."""
-    n_used, width = smoothing.shape
+def _track(cells: _Cells, loop: _Loop, order: Ints, response: Complex, channel: Complex) -> None:
+    """Fill in `channel` for the rows in `order`. It is `gain * response`, and the response moves by `slope` a row."""
+    (n_used, width), smoothing = loop.smoothing.shape, loop.smoothing
     slope, errors = np.zeros(n_used, np.complex64), np.empty(n_used, np.complex64)
-    plain, scales = np.empty(n_used, np.complex64), np.empty(n_used, np.complex64)
-    noise_vars = np.empty(n_used, np.float32)
+    sent, sent_var = np.empty(n_used, np.complex64), np.empty(n_used, np.float32)
     gain, rad_per_row, usual_misfit = 1 + 0j, 0.0, 1.0
-    for row in order:
-        cells, cell_noise, sent, sent_var, own = grid[row], noise[row], means[row], variances[row], channel[row]
+    for at in order:
+        received, noise, image, own = cells.received[at], cells.noise[at], cells.image[at], channel[at]
+        row = _Cells(received, noise, image, cells.known[at], cells.alphabet[at], cells.sizes[at])
         gain *= complex(phasor(rad_per_row))
         for column in range(n_used):
             response[column] += slope[column]
-            own[column], sent[column], sent_var[column] = response[column] * gain, known[row, column], 0
-        # The known cells move the gain only by what noise cannot explain, since they are few.
-        change, precision = _common_gain(cells, cell_noise, own, sent, sent_var, image[row], 1 + 0j)
-        surprise = max(abs2(change - 1) * precision - 2.5, 0.0)
-        change, change_var = 1 + (change - 1) * (surprise / (surprise + 1)), min(surprise, 1.0) / precision
-        for _ in range(4):
-            for column in range(n_used):
-                through = own[column] * change
-                plain[column] = cells[column] - through * image[row, column]
-                scales[column] = through * sizes[row, column]
-                noise_vars[column] = cell_noise[column] + change_var * abs2(through)
-            points, point_vars, _ = soft_decisions(plain, scales, noise_vars, alphabet[row])
-            for column, size in enumerate(sizes[row]):
-                if alphabet[row, column] >= 0:
-                    sent[column], sent_var[column] = size * points[column], abs2(size) * point_vars[column]
-            before, change_var = change, 0.0
-            change, precision = _common_gain(cells, cell_noise, own, sent, sent_var, image[row], change)
-            if not abs2(change - before) * precision > 10:
-                break
-
+            own[column] = response[column] * gain
+        change = _decide_with_gain(row, own, sent, sent_var)
         gain *= change
-        rad_per_row += 0.25 * math.atan2(change.imag, change.real)
+        rad_per_row += PHASE_STEP * math.atan2(change.imag, change.real)
+
         misfit = 0.0
         for column in range(n_used):
             own[column] *= change
-            errors[column] = cells[column] - own[column] * (sent[column] + image[row, column])
-            misfit += abs2(errors[column]) / (cell_noise[column] * n_used)
+            errors[column] = received[column] - own[column] * (sent[column] + image[column])
+            misfit += abs2(errors[column]) / (noise[column] * n_used)
         # Neither a row that an impulse has hit nor a cell that an interferer has may pull the channel away.
-        undo = gain.conjugate() * (min(2 * usual_misfit / misfit, 1.0) / abs2(gain))
-        usual_misfit = max(0.7 * usual_misfit + 0.3 * misfit, 1.0)
+        per_gain = gain.conjugate() * (min(LOUD_ROW * usual_misfit / misfit, 1.0) / abs2(gain))
+        usual_misfit = max(usual_misfit + MISFIT_STEP * (misfit - usual_misfit), 1.0)
         for column in range(n_used):
-            trust = floor / max(floor, cell_noise[column], abs2(errors[column]) / (4 * usual_misfit))
+            level = max(loop.usual_noise, noise[column], abs2(errors[column]) / (LOUD_CELL * usual_misfit))
             gradient = errors[column] * sent[column].conjugate() - own[column] * sent_var[column]
-            errors[column] = gradient * undo * (trust / max(abs2(sent[column]), 1.0))
+            errors[column] = gradient * per_gain * (loop.usual_noise / (level * max(abs2(sent[column]), 1.0)))
+
         for column in range(n_used):
-            near, total = errors[min(column // width * width, n_used - width) :], np.complex64(0)
+            near, filtered = errors[min(column // width * width, n_used - width) :], np.complex64(0)
             for index in range(width):
-                total += smoothing[column, index] * near[index]
-            response[column] += step * total + UNFILTERED_STEP * errors[column]
-            slope[column] += SLOPE_STEP * step * step * total
+                filtered += smoothing[column, index] * near[index]
+            response[column] += loop.step * filtered + UNFILTERED_STEP * errors[column]
+            slope[column] += SLOPE_STEP * loop.step * loop.step * filtered
 
 
 @kernel
-def _common_gain(
-    cells: Complex, noise: Real, channel: Complex, sent: Complex, sent_var: Real, image: Complex, guess: complex
-) -> tuple[complex, float]:
+def _decide_with_gain(row: _Cells, channel: Complex, sent: Complex, sent_var: Real) -> complex:
+    """Fill in the last two with the row's soft decisions. Returns the gain by which it differs from `channel`."""
+    plain, scales = np.empty(len(sent), np.complex64), np.empty(len(sent), np.complex64)
+    noise_vars = np.empty(len(sent), np.float32)
+    for column in range(len(sent)):
+        sent[column], sent_var[column] = row.known[column], 0
+    # The known cells move the gain only by what noise cannot explain, since they are few.
+    gain, precision = _common_gain(row, channel, sent, sent_var, 1 + 0j)
+    excess = max(abs2(gain - 1) * precision - CHANCE, 0.0)
+    gain, gain_var = 1 + (gain - 1) * (excess / (excess + 1)), min(excess, 1.0) / precision
+    for _ in range(MOST_PASSES):
+        for column in range(len(sent)):
+            through = channel[column] * gain
+            plain[column] = row.received[column] - through * row.image[column]
+            scales[column] = through * row.sizes[column]
+            noise_vars[column] = row.noise[column] + gain_var * abs2(through)
+        points, point_vars, _ = soft_decisions(plain, scales, noise_vars, row.alphabet)
+        for column, size in enumerate(row.sizes):
+            if row.alphabet[column] >= 0:
+                sent[column], sent_var[column] = size * points[column], abs2(size) * point_vars[column]
+        before, gain_var = gain, 0.0
+        gain, precision = _common_gain(row, channel, sent, sent_var, gain)
+        if not abs2(gain - before) * precision > SETTLED:
+            break
+    return gain
+
+
+@kernel
+def _common_gain(row: _Cells, channel: Complex, sent: Complex, sent_var: Real, guess: complex) -> tuple[complex, float]:
     """By which one row differs from `channel * sent`, and the inverse of its variance. An empty row keeps `guess`."""
     product, precision = guess, 1.0
-    for column in range(len(cells)):
+    for column in range(len(sent)):
         if sent[column] != 0:
-            expected, weight = channel[column] * (sent[column] + image[column]), 1 / noise[column]
-            product += cells[column] * expected.conjugate() * weight
+            expected, weight = channel[column] * (sent[column] + row.image[column]), 1 / row.noise[column]
+            product += row.received[column] * expected.conjugate() * weight
             precision += (abs2(expected) + abs2(channel[column]) * sent_var[column]) * weight
     return product * (1 / precision), precision

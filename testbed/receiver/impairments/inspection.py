@@ -14,6 +14,7 @@ import numpy as np
 from testbed.common.arrays import Complex, Ints, Mask, Real, Records
 from testbed.common.jit import kernel
 from testbed.common.phasor import phasor
+from testbed.common.power import abs2
 from testbed.phy.constellations import nearest_point
 from testbed.phy.equaliser import Equalised
 from testbed.receiver.batch import Batch, Bursts, Numerology
@@ -143,11 +144,11 @@ def _add_row(row: _Row, n_cells: int, half: np.float32, totals: Any, by_carrier:
     for column in range(len(by_carrier.n_cells)):
         e, p = row.errors[column], row.points[column]
         relative = e * p.conjugate()
-        by_carrier.n_cells[column] += np.float32(_power(p) > 0)
-        by_carrier.error[column] += _power(e)
+        by_carrier.n_cells[column] += np.float32(abs2(p) > 0)
+        by_carrier.error[column] += abs2(e)
         by_carrier.change[column] += _scaled(relative, half)
-        by_carrier.change_var[column] += _power(relative)
-        error, signal, gain = error + _power(e), signal + _power(p), gain + relative.real
+        by_carrier.change_var[column] += abs2(relative)
+        error, signal, gain = error + abs2(e), signal + abs2(p), gain + relative.real
     totals.n_rows, totals.n_cells = totals.n_rows + 1, totals.n_cells + n_cells
     totals.error, totals.signal, totals.gain = totals.error + error, totals.signal + signal, totals.gain + gain
     totals.gain_by_row += gain * (gain / (signal + 1e-30))
@@ -163,7 +164,7 @@ def _add_images(row: _Row, tx_mirror: Ints, rx_mirror: Ints, rotation: np.comple
     for column in range(len(tx_mirror)):
         by_tx = errors[column] * points[tx_mirror[column]]
         by_rx = errors[column] * points[column].conjugate() * received[column] * received[rx_mirror[column]]
-        tx, tx_var, rx, rx_var = tx + by_tx, tx_var + _power(by_tx), rx + by_rx, rx_var + _power(by_rx)
+        tx, tx_var, rx, rx_var = tx + by_tx, tx_var + abs2(by_tx), rx + by_rx, rx_var + abs2(by_rx)
     totals.tx_image, totals.tx_image_var = totals.tx_image + tx, totals.tx_image_var + tx_var
     totals.rx_image, totals.rx_image_var = totals.rx_image + rx * rotation, totals.rx_image_var + rx_var
 
@@ -186,7 +187,7 @@ def _is_not_white(totals: Any, by_carrier: _ByCarrier) -> bool:
     for column, count in enumerate(by_carrier.n_cells):
         if count:
             excess += max(by_carrier.error[column] / level - count, 0.0) ** 2 / count - MEAN_EXCESS
-            change += _power(by_carrier.change[column]) / (by_carrier.change_var[column] + 1e-30) - 1
+            change += abs2(by_carrier.change[column]) / (by_carrier.change_var[column] + 1e-30) - 1
             n_carriers += 1
     uneven_gain = 2 * (totals.gain_by_row - totals.gain**2 / totals.signal) / level - totals.n_rows
     least_image = max(IMAGE, LEAST_IMAGE * totals.n_cells)
@@ -205,8 +206,3 @@ def _is_not_white(totals: Any, by_carrier: _ByCarrier) -> bool:
 def _scaled(value: np.complex64, factor: np.float32) -> np.complex64:
     """Twice as fast as `*`, which first makes the factor complex."""
     return np.complex64(complex(value.real * factor, value.imag * factor))
-
-
-@kernel
-def _power(value: np.complex64) -> np.float32:
-    return value.real * value.real + value.imag * value.imag

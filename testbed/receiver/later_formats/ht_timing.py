@@ -26,8 +26,7 @@ def timed_by_ht_ltf(batch: Batch) -> list[Acquisition]:
     # The sender may shift HT-LTF and the data further still. That moves no symbol's edge, so windows must not follow.
     latest = legacy["start"] + LEGACY_SHIFT
     windows = np.clip(starts - early, latest + RINGING - waveform.guard, latest)
-    starts = np.clip(starts, windows, latest + RINGING)
-    return [
-        acquisition._replace(start=start, early=start - window)
-        for acquisition, start, window in zip(batch.acquisitions, starts.tolist(), windows.tolist(), strict=True)
-    ]
+    timed = legacy.copy()
+    timed["start"] = np.clip(starts, windows, latest + RINGING)
+    timed["early"] = timed["start"] - windows
+    return [*map(Acquisition._make, timed.tolist())]

@@ -16,7 +16,7 @@ from testbed.receiver.tracking.offsets import fit_offsets
 from testbed.receiver.tracking.products import Prior, derotated, products_of
 
 SFO_STD = 50e-6  # what two cheap oscillators may differ by
-MEASURED_SFO_STD = 15e-6  # an SFO that is less certain is mostly that guess, and is not reported
+MEASURED_SFO_STD = 10e-6  # an SFO that is less certain is mostly that guess, and is not reported
 CFO_VAR_FACTOR = 4.0  # a real oscillator is still settling during the preamble, so its offset counts for less
 PREAMBLE_PAIRS = 60  # the weight of the preamble's noise estimate, in pairs of cells
 SAFE_SLIP = 1.0  # samples by which a window may be misplaced
