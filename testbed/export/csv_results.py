@@ -36,7 +36,7 @@ class CsvResults(Output):
         channel = [f"{part}_{carrier}".replace("-", "m") for carrier in waveform.carriers for part in ("re", "im")]
         first = ["kind", *BURST_COLUMNS, "floor_db", "estimator", *SCORE_COLUMNS, "reason", *run]
         later = ["weighted_evm_db", "reference_is_true", *LATER_SCORE_COLUMNS, *FRAME_TEXTS, *FORMAT_COLUMNS]
-        self._before, self._after = first, [*later, "pdu_verdicts", *Findings._fields, "warning"]
+        self._before, self._after = first, [*later, "pdu_verdicts", *Findings._fields, "warning", "clock_std_ppm"]
         self._write([[*self._before, *channel, *self._after]])
 
     def burst(self, burst: Burst) -> None:

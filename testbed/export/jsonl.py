@@ -58,6 +58,7 @@ class JsonLines(Output):
             f'"number":{"null" if burst.number is None else burst.number},'
             f'"bit_errors":{"null" if burst.bit_errors is None else burst.bit_errors},'
             f'"snr_db":{_fixed(burst.snr_db)},"cfo_hz":{_fixed(burst.cfo_hz)},"clock_ppm":{_fixed(burst.clock_ppm)},'
+            f'"clock_std_ppm":{_fixed(burst.clock_std_ppm)},'
             f'"evm_db":{_fixed(burst.evm_db)},"weighted_evm_db":{_fixed(burst.weighted_evm_db)},'
             f'"level_dbfs":{_fixed(burst.level_dbfs)},"findings":{findings},'
             f'"reason":{"null" if burst.reason is None else _encode(burst.reason)},'

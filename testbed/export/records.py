@@ -24,7 +24,10 @@ def burst_columns(burst: Burst) -> dict[str, Any]:
     """Here and below, None or an empty text is "not measured"."""
     reference = burst.reference
     return {
-        **{name: getattr(burst, name) for name in (*BURST_COLUMNS, "weighted_evm_db", "kind", "simulated")},
+        **{
+            name: getattr(burst, name)
+            for name in (*BURST_COLUMNS, "weighted_evm_db", "clock_std_ppm", "kind", "simulated")
+        },
         "floor_db": reference and reference.floor_db,
         "reference_is_true": reference and reference.is_true,
         **dict(zip(FRAME_TEXTS, frame_texts(burst), strict=True)),

@@ -12,6 +12,7 @@ from testbed.receiver.results.burst import Burst
 from testbed.scoring.scoreboard import Standing
 
 STEADY_DB = 3.0  # noise alone stays within this of its mean
+UNSURE_PPM = 10.0  # half of what 802.11 allows a clock to be off
 BURST_HEADING = "       start  Mb/s  bytes  FCS    number  SNR dB  EVM dB   CFO kHz  clock ppm"
 LISTED_SENDERS = 4
 
@@ -197,8 +198,11 @@ def _link_rows(reception: Reception, tally: Tally) -> Iterator[tuple[str, str]]:
     if (cfo_hz := tally.cfo_hz.value) is not None:
         carrier_hz = reception.source.tuned_hz()
         text = f"carrier {cfo_hz / 1e3:z.1f} kHz" + (f" ({1e6 * cfo_hz / carrier_hz:z.1f} ppm)" if carrier_hz else "")
-        clock_ppm = tally.clock_ppm.value
-        yield "offsets", text + ("" if clock_ppm is None else f", clock {clock_ppm:z.1f} ppm")
+        if (clock_ppm := tally.clock_ppm.value) is not None:
+            text += f", clock {clock_ppm:z.1f} ppm"
+        if (std_ppm := tally.clock_std_ppm.value or 0) > UNSURE_PPM:
+            text += f" (unsure: a burst shows it only to ±{std_ppm:.0f} ppm; longer ones do better)"
+        yield "offsets", text
     for kind, words in tally.findings().items():
         yield "found", f"{words}, in {counted(tally.found[kind], 'burst')}"
 

@@ -46,7 +46,7 @@ class Tally(Output):
         self.level = Level()  # of what came before the first burst
         self._with_level = with_level
         self.snr_db, self.evm_db = Median(0.1), Median(0.1)
-        self.cfo_hz, self.clock_ppm = Median(100), Median(0.1)
+        self.cfo_hz, self.clock_ppm, self.clock_std_ppm = Median(100), Median(0.1), Median(1)
         self.recent: deque[Burst] = deque(maxlen=RECENT_BURSTS)
         self.senders: Counter[str] = Counter()  # frames of each, for the first so many
         self.named_only: Counter[str] = Counter()  # by standard
@@ -67,6 +67,7 @@ class Tally(Output):
         self.evm_db.add(burst.weighted_evm_db)
         self.cfo_hz.add(burst.cfo_hz)
         self.clock_ppm.add(burst.clock_ppm)
+        self.clock_std_ppm.add(burst.clock_std_ppm)
         self.n_known += burst.sent is not None
         self.undecoded = burst.reason or self.undecoded
         if burst.findings != NOTHING:

@@ -42,9 +42,9 @@ SYNC = np.dtype(
         ("origin", float),
         ("cfo_rad_per_sample", float),
         ("sfo", float),  # the transmitter's clock is faster by this share
+        ("sfo_std", float),  # infinite unless it was measured
         ("dc", complex),
         ("noise_var", float),  # per cell
-        ("is_sfo_measured", bool),
         ("needs_resampling", bool),  # FFT windows at the nearest sample will not do
         ("window_cfo_rad_per_sample", float),  # the offsets with which its FFT windows were cut
         ("window_sfo", float),
@@ -88,6 +88,7 @@ class Batch:
         self.sync: Records = np.zeros(len(layouts), SYNC)
         self.sync["origin"], self.sync["dc"] = self.extents["margin"], self.acquired["dc"]
         self.sync["cfo_rad_per_sample"] = self.acquired["cfo_rad_per_sample"]
+        self.sync["sfo_std"] = np.inf
         self.sync["noise_var"] = self.acquired["noise_var"] * waveform.noise_gain
         self.sync["needs_resampling"] = waveform.oversampling > 1
         self.common_phase_rad: Real = np.zeros(len(self.grid))

@@ -37,7 +37,8 @@ class Decoded:
 
     observation: Observation  # never from a second try, which uses decoded data that estimators must not gain from
     cfo_rad_per_sample: float
-    sfo: float | None
+    sfo: float
+    sfo_std: float  # infinite unless it was measured
     power: float  # of the burst as received, noise included
     frame: Frame | Declined
     data: Equalised | None  # only if no check sum vouches for the frame
@@ -124,8 +125,8 @@ class Decoder:
         stages = Stages(lambda seen: self.sync_estimates([seen])[0], self._track, self._equalise, self._tries_again)
         if (mitigated := mitigate(batch, frame, stages)) is None:
             return first
-        seen, [(cfo, sfo)] = mitigated.observation, _offsets(mitigated.batch)
-        decoded = replace(first, observation=seen, cfo_rad_per_sample=cfo, sfo=sfo, before_mitigation=first.observation)
+        decoded = replace(first, observation=mitigated.observation, before_mitigation=first.observation)
+        decoded.cfo_rad_per_sample, decoded.sfo, decoded.sfo_std = _offsets(mitigated.batch)[0]
         decoded.snr, decoded.findings = mitigated.snr, mitigated.findings
         if mitigated.frame:
             decoded.frame, decoded.data = mitigated.frame, mitigated.data
@@ -143,10 +144,8 @@ def _first_try(batch: Batch, seen: list[Observation], chain: Chain) -> _Try:
     return _Try(estimates, data, read_frames(batch.layouts, data))
 
 
-def _offsets(batch: Batch) -> list[tuple[float, float | None]]:
-    """Each burst's CFO and, if it was measured, its SFO."""
-    rows = batch.sync[["cfo_rad_per_sample", "sfo", "is_sfo_measured"]].tolist()
-    return [(cfo, sfo if is_measured else None) for cfo, sfo, is_measured in rows]
+def _offsets(batch: Batch) -> list[tuple[float, float, float]]:
+    return [*batch.sync[["cfo_rad_per_sample", "sfo", "sfo_std"]].tolist()]
 
 
 def _results(batch: Batch, seen: list[Observation], tried: _Try) -> list[Decoded]:

@@ -77,7 +77,7 @@ def remove_offsets(products: Real, omegas: Real, times: Real) -> tuple[Real, flo
     prior, unused_gains = Prior(0.0, 0.0, prior_var, prior_var), np.empty(len(omegas), np.complex128)
     corrected, cfo, sfo = products, 0.0, 0.0
     for _ in range(MOST_STEPS):
-        cfo_step, sfo_step, _ = newton_step(corrected, omegas, times, 0.0, 0.0, prior, unused_gains)
+        cfo_step, sfo_step, _, _ = newton_step(corrected, omegas, times, 0.0, 0.0, prior, unused_gains)
         if not is_finite(cfo_step + sfo_step):
             break
         lowest, highest = cfo_step + sfo_step * omegas[0], cfo_step + sfo_step * omegas[len(omegas) - 1]

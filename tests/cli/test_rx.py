@@ -253,3 +253,9 @@ def test_the_counts_end_with_the_last_burst_that_was_asked_for(command, flags):
     done = command(f"rx weak --bursts 10 --jsonl - {flags}")
     assert [burst["number"] for burst in done.bursts] == [0, 1, *range(3, 11)]
     assert "detected     10\n" in done.err and "missing      1 test burst," in done.err
+
+
+def test_the_summary_says_when_bursts_are_too_short_to_show_the_clock(command):
+    for length, is_unsure in ((40, True), (1000, False)):
+        command(f"tx --to a --force --bursts 5 --rate 54 --length {length} --snr 25 --clock-ppm 20")
+        assert ("unsure" in command("rx a").err) == is_unsure

@@ -250,7 +250,6 @@ def test_the_lag_of_tracking_a_fast_channel_is_no_interferer():
 
 def test_the_snr_is_right_if_the_loop_loses_a_frame_that_the_cleaned_burst_still_gives(shared, monkeypatch):
     monkeypatch.syspath_prepend(shared / "checks")
-    monkeypatch.setattr("sys.dont_write_bytecode", True)
     impairments = pytest.importorskip("impairments")
     *_, slot = impairments.slots(impairments.CASES["settling 50k/20us"], 54, 29, 55, seed=5)
     (burst,), _ = receive(WIFI, slot.samples)

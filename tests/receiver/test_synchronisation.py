@@ -81,7 +81,9 @@ def test_the_weighted_evm_is_the_noise_even_with_a_null_on_a_carrier(name):
     assert np.mean([burst.evm_db for burst in bursts]) > -15
 
 
-def test_a_burst_that_is_too_short_to_show_the_clock_offset_reports_none():
-    assert [burst.clock_ppm for burst in heard_whole(WIFI, 5, 54, 40, snr_db=25, clock_ppm=20)] == [None] * 5
-    longer = heard_whole(WIFI, 5, 24, 300, snr_db=25, clock_ppm=20)
-    assert [burst.clock_ppm for burst in longer] == pytest.approx([20] * 5, abs=10)
+@pytest.mark.parametrize(("rate", "length", "snr_db"), [(6, 40, 20), (54, 100, 30), (24, 300, 15)])
+def test_the_clock_offset_scatters_by_its_stated_deviation(rate, length, snr_db):
+    bursts = heard_whole(WIFI, 60, rate, length, snr_db=snr_db, clock_ppm=20)
+    assert np.mean([((burst.clock_ppm - 20) / burst.clock_std_ppm) ** 2 for burst in bursts]) == pytest.approx(
+        1, abs=0.4
+    )

@@ -42,7 +42,8 @@ def assemble(candidate: Candidate, origin: Origin, settings: ReceiverSettings, l
         format=candidate.format,
     )
     if decoded:
-        burst.clock_ppm = None if decoded.sfo is None else 1e6 * decoded.sfo
+        if decoded.sfo_std < math.inf:
+            burst.clock_ppm, burst.clock_std_ppm = 1e6 * decoded.sfo, 1e6 * decoded.sfo_std
         if decoded.snr is not None:
             burst.snr_db, burst.findings = decibels(decoded.snr), decoded.findings
         _add_content(burst, decoded, settings, last_number)

@@ -25,6 +25,7 @@ class Burst:
     cfo_hz: float
     level_dbfs: float  # mean power; full scale is a sample of size 1
     clock_ppm: float | None = None  # positive when the transmitter's clock is the faster
+    clock_std_ppm: float | None = None  # its standard deviation from noise, on a channel that stands still
     fcs_ok: bool | None = None
     psdu: bytes | None = None
     evm_db: float | None = None

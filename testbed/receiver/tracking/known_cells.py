@@ -16,7 +16,6 @@ from testbed.receiver.tracking.offsets import fit_offsets
 from testbed.receiver.tracking.products import Prior, derotated, products_of
 
 SFO_STD = 50e-6  # what two cheap oscillators may differ by
-MEASURED_SFO_STD = 10e-6  # an SFO that is less certain is mostly that guess, and is not reported
 CFO_VAR_FACTOR = 4.0  # a real oscillator is still settling during the preamble, so its offset counts for less
 PREAMBLE_PAIRS = 60  # the weight of the preamble's noise estimate, in pairs of cells
 SAFE_SLIP = 1.0  # samples by which a window may be misplaced
@@ -75,10 +74,9 @@ def _fit_bursts(bursts: Bursts, numerology: Numerology, which: Ints, known: Know
     and the common phase.
     """
     spacing = 2 * math.pi / numerology.fft_size  # of the carriers, in radians per sample
-    omegas, t, widest = np.empty(len(known.columns)), np.empty(len(numerology.starts)), 0.0
+    omegas, t = np.empty(len(known.columns)), np.empty(len(numerology.starts))
     for index, column in enumerate(known.columns):
         omegas[index] = numerology.carriers[column] * spacing
-        widest = max(widest, abs(omegas[index]))
     for row, start in enumerate(numerology.starts):
         t[row] = start
     for number in which:
@@ -89,17 +87,18 @@ def _fit_bursts(bursts: Bursts, numerology: Numerology, which: Ints, known: Know
         products = _with_common_phase(products, omegas, t[:n_fitted], common_phase_rad)
         cfo_mean, cfo_var = preamble.cfo_rad_per_sample - burst.cfo_rad_per_sample, CFO_VAR_FACTOR * preamble.cfo_var
         prior, phases = Prior(cfo_mean, -burst.sfo, cfo_var, SFO_STD**2), np.empty(n_fitted)
-        cfo_step, sfo_step, spread, scatter, n_pairs = fit_offsets(products, omegas, t[:n_fitted], prior, phases)
+        cfo_step, sfo_step, sfo_std, scatter, n_pairs = fit_offsets(products, omegas, t[:n_fitted], prior, phases)
         if not is_finite(cfo_step + sfo_step + scatter):
             continue
 
         sfo, is_whole = min(max(burst.sfo + sfo_step, -LARGEST_SFO), LARGEST_SFO), n_fitted == extent.n_rows
         burst.cfo_rad_per_sample, burst.sfo, sfo_step = burst.cfo_rad_per_sample + cfo_step, sfo, sfo - burst.sfo
-        burst.is_sfo_measured = n_pairs > 0 and abs(sfo) < LARGEST_SFO and spread < MEASURED_SFO_STD * widest
         if is_whole:
             if n_pairs < 2 * PREAMBLE_PAIRS:
                 scatter = (scatter * n_pairs + PREAMBLE_PAIRS) / (n_pairs + PREAMBLE_PAIRS)
             burst.noise_var = max(scatter * burst.noise_var, 1e-10 * preamble.power)
+        is_measured = n_pairs > 0 and abs(sfo) < LARGEST_SFO
+        burst.sfo_std = min(sfo_std * math.sqrt(scatter), SFO_STD) if is_measured else math.inf
 
         is_stale[number] = _must_cut_again(burst, preamble.power / burst.noise_var, extent.n_samples, numerology)
         steps_rad, slopes_rad = np.empty(extent.n_rows), np.empty(extent.n_rows)

@@ -25,7 +25,7 @@ PHASE_NOISE_EVIDENCE = 3.0  # nats by which phase noise must explain the burst b
 class OffsetFit(NamedTuple):
     cfo: float
     sfo: float
-    spread: float  # the standard deviation of the worst carrier's frequency, in radians per sample
+    sfo_std: float
     noise_var: float  # that neighbouring cells show
     n_pairs: int  # of such cells
 
@@ -44,14 +44,14 @@ def fit_offsets(products: Real, omegas: Real, t: Real, prior: Prior, common_phas
             cfo, sfo = _fit_spans(products, omegas, t, prior, common_phase_rad, gains)
         rest = derotated(products, omegas, t, cfo, sfo, common_phase_rad)
         better = newton_step(rest, omegas, t, cfo, sfo, prior, gains)
-    cfo, sfo, spread = better
+    cfo, sfo, sfo_std, _ = better
     if range_rad > PREDICTION_RAD:  # a steady rise of the common phase belongs to the carrier offset
         trend = (common_phase_rad[len(t) - 1] - common_phase_rad[0]) / (t[len(t) - 1] - t[0])
         cfo += trend
         for row in range(len(t)):
             common_phase_rad[row] -= trend * t[row]
     noise_var, n_pairs = _scatter(rest)
-    return OffsetFit(cfo, sfo, spread, noise_var, n_pairs)
+    return OffsetFit(cfo, sfo, sfo_std, noise_var, n_pairs)
 
 
 @kernel
@@ -65,7 +65,7 @@ def _fit_spans(
         if is_noisy and stop > 2:
             _follow_common_phase(rest, gains, common_phase_rad[:stop])
             rest = derotated(products, omegas, t[:stop], cfo, sfo, common_phase_rad)
-        cfo, sfo, spread = newton_step(rest, omegas, t[:stop], cfo, sfo, prior, gains)
+        cfo, sfo, _, spread = newton_step(rest, omegas, t[:stop], cfo, sfo, prior, gains)
         if stop == len(t):
             return cfo, sfo
         safe_until, most = 0.5 * (t[0] + t[stop - 1]) + PREDICTION_RAD / spread, (2 if is_noisy else 4) * stop

@@ -27,6 +27,13 @@ class Prior(NamedTuple):
     sfo_var: float
 
 
+class Improved(NamedTuple):
+    cfo: float
+    sfo: float
+    sfo_std: float
+    spread: float  # the standard deviation of the worst carrier's frequency, in radians per sample
+
+
 @kernel
 def products_of(received: Complex, sent: Complex, columns: Ints, noise_std: float) -> Real:
     """Of these columns of `received` and `sent`, which are (n_rows, n_used) complex64."""
@@ -60,8 +67,8 @@ def derotated(products: Real, omegas: Real, t: Real, cfo: float, sfo: float, com
 @kernel
 def newton_step(
     products: Real, omegas: Real, t: Real, cfo: float, sfo: float, prior: Prior, gains: Complex
-) -> tuple[float, float, float]:
-    """Better offsets from products that are `derotated` by these, and the standard deviation of the worst carrier's.
+) -> Improved:
+    """Better offsets from products that are `derotated` by these.
 
     It is one Gauss-Newton step. The channel is left free on every carrier, so the fit needs no estimate of it and
     favours no estimator. That channel is filled into `gains` (n_carriers,).
@@ -86,4 +93,4 @@ def newton_step(
         variance = max(variance, (c - 2 * b * omega + a * omega * omega) / determinant)
     cfo += (c * by_cfo - b * by_sfo) / determinant
     sfo += (a * by_sfo - b * by_cfo) / determinant
-    return cfo, sfo, math.sqrt(variance + 1e-30)
+    return Improved(cfo, sfo, math.sqrt(a / determinant), math.sqrt(variance + 1e-30))
