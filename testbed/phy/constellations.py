@@ -1,4 +1,4 @@
-"""Constellations of unit power, Gray-coded as in IEEE 802.11a (17.3.5.7), and the way between bits and points."""
+"""Constellations of unit power, Gray-coded as in IEEE 802.11a (17.3.5.7): mapping, nearest points and EVM."""
 
 import math
 from dataclasses import dataclass
@@ -9,10 +9,7 @@ import numpy as np
 from testbed.common.arrays import Bits, Complex, Ints, Real
 from testbed.common.jit import kernel, short_kernel
 
-SOFT_LIMIT = 170  # of a soft bit; the Viterbi decoder's 16-bit metrics rely on it
-NOT_SENT = 2  # in place of a hard bit
 LONGEST_RUN = 512  # cells that are mapped together
-SOFT_UNIT = 32  # the weakest bit of a noiseless point on an average carrier
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +68,8 @@ CONSTELLATIONS = (
 )
 BY_NAME = {constellation.name: constellation for constellation in CONSTELLATIONS}
 
-# The same as tables for compiled code, indexed by Constellation.index.
+# The same as tables for compiled code, indexed by Constellation.index, which it calls `kind`. A point's `label` is its
+# bits as a number. An `alphabet` gives the kind of each cell.
 WIDTHS = np.array([constellation.bits for constellation in CONSTELLATIONS])
 POINTS = np.array([np.resize(constellation.points, 256) for constellation in CONSTELLATIONS], np.complex64)
 HAS_AXES = np.array([c not in (PSK8, QAM32, QAM128) for c in CONSTELLATIONS])  # I and Q can be decided apart
@@ -79,15 +77,11 @@ HAS_AXES = np.array([c not in (PSK8, QAM32, QAM128) for c in CONSTELLATIONS])  #
 LEVELS = np.array([len(np.unique(c.points.real.round(9))) for c in CONSTELLATIONS])
 SPACINGS = np.array([np.ptp(c.points.real) for c in CONSTELLATIONS]) / (LEVELS - 1)
 _LADDERS = np.array([(LEVELS - 1) / 2, SPACINGS, 1 / SPACINGS], np.float32).T.copy()
-_POINT_WORDS = POINTS.view(np.uint64)  # a point is copied faster as one word
-_LABEL_BITS = np.full((len(CONSTELLATIONS), 256, 8), NOT_SENT, np.uint8)
-for _bits, _width in zip(_LABEL_BITS, WIDTHS, strict=True):
-    _bits[:, :_width] = np.arange(256)[:, None] >> np.arange(_width)[::-1] & 1
-_SPACING_SQUARED = np.array([np.min(np.abs(c.points[1:] - c.points[0])) ** 2 for c in CONSTELLATIONS], np.float32)
+POINT_WORDS = POINTS.view(np.uint64)  # a point is copied faster as one word
 
 
 @kernel
-def _run_end(alphabet: Ints, start: int) -> int:
+def run_end(alphabet: Ints, start: int) -> int:
     """The end of a run of cells with one constellation. Loops over a run are simple enough to be fast."""
     stop, kind = min(start + LONGEST_RUN, len(alphabet)), alphabet[start]
     others = np.uint8(0)
@@ -111,9 +105,9 @@ def fill_points(codeword: Bits, order: Ints, alphabet: Ints, points: Complex) ->
     """`map_bits`, into `points`."""
     start = at = 0
     while start < len(alphabet):
-        count, kind = _run_end(alphabet, start) - start, alphabet[start]
+        count, kind = run_end(alphabet, start) - start, alphabet[start]
         width = WIDTHS[kind]
-        places, table, run = order[at:], _POINT_WORDS[kind], points[start:].view(np.uint64)
+        places, table, run = order[at:], POINT_WORDS[kind], points[start:].view(np.uint64)
         for cell in range(count):
             label = np.uint64(0)
             for bit in range(8):  # a fixed count unrolls
@@ -125,16 +119,17 @@ def fill_points(codeword: Bits, order: Ints, alphabet: Ints, points: Complex) ->
 
 
 @kernel
-def _squared_distance(value: np.complex64, point: np.complex64) -> float:
+def squared_distance(value: np.complex64, point: np.complex64) -> float:
     real, imag = np.float64(value.real - point.real), np.float64(value.imag - point.imag)
     return real * real + imag * imag
 
 
 @kernel
-def _searched_label(value: np.complex64, kind: int) -> int:
+def nearest_label(value: np.complex64, kind: int) -> int:
+    """The label of the nearest point, found by trying them all."""
     best, least = 0, math.inf
     for label in range(1 << WIDTHS[kind]):
-        distance = _squared_distance(value, POINTS[kind, label])
+        distance = squared_distance(value, POINTS[kind, label])
         if distance < least:
             best, least = label, distance
     return best
@@ -144,7 +139,7 @@ def _searched_label(value: np.complex64, kind: int) -> int:
 def nearest_point(value: np.complex64, kind: int) -> np.complex64:
     """The hard decision on one equalised value. `kind` indexes CONSTELLATIONS."""
     if not HAS_AXES[kind]:
-        return np.complex64(POINTS[kind, _searched_label(value, kind)])
+        return np.complex64(POINTS[kind, nearest_label(value, kind)])
     top, spacing, per_spacing, half = _LADDERS[kind, 0], _LADDERS[kind, 1], _LADDERS[kind, 2], np.float32(0.5)
     real = min(max(np.floor(value.real * per_spacing) + half, -top), top)
     imag = min(max(np.floor(value.imag * per_spacing) + half, -top), top) * np.float32(WIDTHS[kind] > 1)
@@ -160,45 +155,6 @@ def nearest_points(values: Complex, alphabet: Ints) -> Complex:
     return points
 
 
-@kernel
-def hard_bits(values: Complex, alphabet: Ints, points: Complex, bits: Bits) -> None:
-    """Fill in the nearest `points` (n_cells,), and their `bits` in the order of sending. Up to 7 NOT_SENT follow."""
-    labels, start, at = np.empty(LONGEST_RUN, np.uint8), 0, 0
-    while start < len(values):
-        stop, kind = _run_end(alphabet, start), alphabet[start]
-        width, run, run_points, run_bits = WIDTHS[kind], values[start:stop], points[start:stop], bits[at:]
-        if width == 1:  # BPSK has the most cells, and this loop vectorises
-            for cell in range(len(run)):
-                is_one = run[cell].real > 0
-                run_bits[cell], run_points[cell] = is_one, np.float32(1) if is_one else np.float32(-1)
-        else:
-            _nearest_labels(run, kind, labels)
-            words = run_points.view(np.uint64)
-            for cell in range(len(run)):
-                label = labels[cell]
-                words[cell] = _POINT_WORDS[kind, label]
-                for bit in range(8):  # eight bytes are copied as one word
-                    run_bits[np.uint64(cell * width + bit)] = _LABEL_BITS[kind, label, bit]
-        start, at = stop, at + len(run) * width
-
-
-@kernel
-def _nearest_labels(values: Complex, kind: int, labels: Bits) -> None:
-    """Fill in the indices of the nearest points, for any constellation but BPSK."""
-    if not HAS_AXES[kind]:
-        for cell in range(len(values)):
-            labels[cell] = _searched_label(values[cell], kind)
-        return
-    levels, per_spacing = np.int32(LEVELS[kind]), _LADDERS[kind, 2]
-    within_axes = np.int32(~(levels // 2))  # no bit of the real axis shifts into the other
-    bottom, middle, top = np.float32(0), np.float32(levels / 2), np.float32(levels - 1)
-    for cell in range(len(values)):
-        real = np.int32(min(top, max(bottom, values[cell].real * per_spacing + middle)))
-        imag = np.int32(min(top, max(bottom, values[cell].imag * per_spacing + middle)))
-        label = np.int32(real * levels + imag)
-        labels[cell] = label ^ label >> 1 & within_axes  # Gray code
-
-
 @short_kernel
 def evms(values: Complex, weights: Real, points: Complex, limit: float) -> tuple[float, float, int]:
     """The mean squared distance from the points, the same with each cell weighted, and how many reach `limit`.
@@ -207,94 +163,7 @@ def evms(values: Complex, weights: Real, points: Complex, limit: float) -> tuple
     """
     plain = weighted = total_weight = n_beyond = 0.0
     for cell in range(len(values)):
-        squared, weight = _squared_distance(values[cell], points[cell]), np.float64(weights[cell])
+        squared, weight = squared_distance(values[cell], points[cell]), np.float64(weights[cell])
         plain, weighted, total_weight = plain + squared, weighted + weight * squared, total_weight + weight
         n_beyond += 0.0 if squared < limit else 1.0
     return plain / len(values), weighted / total_weight if total_weight else plain / len(values), int(n_beyond)
-
-
-@kernel
-def _quantise(ratio: np.float32) -> np.int16:
-    """Round away from zero, so that the sign of the faintest bit survives."""
-    size = min(np.float32(SOFT_LIMIT), abs(ratio) + np.float32(1))
-    return np.int16(np.copysign(size, ratio))
-
-
-@kernel
-def soft_bits(values: Complex, weights: Real, alphabet: Ints, order: Ints, length: int) -> Ints:
-    """Scaled log-likelihood ratios (length,) of a codeword: positive for a one, zero where it was punctured.
-
-    `values`, `weights` (the inverse noise variance) and `alphabet` are (n_cells,); the n-th bit sent goes to
-    `order[n]`. For square QAM each ratio is the distance to the bit's nearest decision boundary, the usual
-    simplification of the max-log rule.
-    """
-    soft, ratios = np.zeros(length, np.int16), np.empty((7, 2 * LONGEST_RUN), np.int16)
-    scale = SOFT_UNIT / _mean_weight(weights, alphabet)
-    start = at = 0
-    while start < len(values):
-        stop, kind = _run_end(alphabet, start), alphabet[start]
-        if not HAS_AXES[kind]:
-            n_bits, n_groups = _searched_ratios(values[start:stop], weights[start:stop], scale, kind, ratios)
-        else:
-            n_bits, n_groups = _axis_ratios(values[start:stop], weights[start:stop], scale, kind, ratios)
-        places = order[at:]
-        for group in range(n_groups):
-            for bit in range(7):  # a fixed count unrolls
-                if bit == n_bits:
-                    break
-                soft[places[np.uint64(group * n_bits + bit)]] = ratios[bit, group]
-        start, at = stop, at + n_bits * n_groups
-    return soft
-
-
-@kernel
-def _mean_weight(weights: Real, alphabet: Ints) -> float:
-    """The mean of each weight times the squared spacing of its cell's points."""
-    total, start = 1e-300, 0
-    while start < len(weights):
-        stop = _run_end(alphabet, start)
-        run, subtotal = weights[start:stop], np.float32(0)
-        for cell in range(len(run)):
-            subtotal += run[cell]
-        total += np.float64(subtotal) * _SPACING_SQUARED[alphabet[start]] / len(weights)
-        start = stop
-    return total
-
-
-@kernel
-def _axis_ratios(values: Complex, weights: Real, scale: float, kind: int, ratios: Ints) -> tuple[int, int]:
-    """Fill `ratios` (bit, axis) for BPSK, or for a square constellation's two axes a cell. Returns that shape."""
-    spacing, n_bits = np.sqrt(_SPACING_SQUARED[kind]), WIDTHS[kind] // 2
-    gain = np.float32(2 * spacing * scale)
-    if kind == 0:
-        for cell in range(len(values)):
-            ratios[0, cell] = _quantise(gain * weights[cell] * values[cell].real)
-        return 1, len(values)
-    # Each further bit folds the axis about the boundary of the one before.
-    axes, gains = np.empty(2 * len(values), np.float32), np.empty(2 * len(values), np.float32)
-    for cell in range(len(values)):
-        axes[2 * cell], axes[2 * cell + 1] = values[cell].real, values[cell].imag
-        gains[2 * cell] = gains[2 * cell + 1] = gain * weights[cell]
-    for bit in range(n_bits):
-        row, boundary = ratios[bit], np.float32(spacing * (1 << n_bits - bit) / 4)
-        for axis in range(len(axes)):
-            row[axis] = _quantise(gains[axis] * axes[axis])
-            axes[axis] = boundary - abs(axes[axis])
-    return n_bits, 2 * len(values)
-
-
-@kernel
-def _searched_ratios(values: Complex, weights: Real, scale: float, kind: int, ratios: Ints) -> tuple[int, int]:
-    """Fill `ratios` (bit, cell) by the max-log rule. Returns that shape."""
-    width = WIDTHS[kind]
-    for cell in range(len(values)):
-        for bit in range(width):
-            zero = one = np.inf
-            for label in range(1 << width):
-                distance = _squared_distance(values[cell], POINTS[kind, label])
-                if label >> (width - 1 - bit) & 1:
-                    one = min(one, distance)
-                else:
-                    zero = min(zero, distance)
-            ratios[bit, cell] = _quantise(np.float32(weights[cell] * scale * (zero - one)))
-    return width, len(values)

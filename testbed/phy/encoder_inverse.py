@@ -9,7 +9,7 @@ import numpy as np
 
 from testbed.common.arrays import Bits, Ints
 from testbed.common.jit import kernel
-from testbed.phy.constellations import NOT_SENT
+from testbed.phy.demapping import NOT_SENT
 from testbed.phy.viterbi import sent_pair
 
 NO_CODEWORD = 64  # in place of a state

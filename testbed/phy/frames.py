@@ -1,4 +1,10 @@
-"""Decode: from the equalised cells of bursts to their bits and bytes, and to the points that were sent."""
+"""Decode: from the equalised cells of bursts to their bits and bytes, and to the points that were sent.
+
+    cells ─▶ soft bits ─▶ deinterleave, depuncture ─▶ Viterbi ─▶ descramble ─▶ PSDU ─▶ check sums
+                                                         └─▶ encode and map again ─▶ points ─▶ EVM
+
+Hard decisions come first. If they are a codeword already, they are the result, and no soft bits are made.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,7 +16,8 @@ import numpy as np
 from testbed.common.arrays import Bits, Complex, Ints, Real
 from testbed.common.jit import kernel
 from testbed.phy.coding import convolve, decode_soft
-from testbed.phy.constellations import NOT_SENT, evms, fill_points, hard_bits, soft_bits
+from testbed.phy.constellations import evms, fill_points
+from testbed.phy.demapping import NOT_SENT, hard_bits, soft_bits
 from testbed.phy.encoder_inverse import invert_encoder
 from testbed.phy.equaliser import Equalised
 from testbed.phy.framing import KINDS, checks_hold, framed_bits, is_padded, pad, read_psdu
@@ -66,7 +73,7 @@ def read_frames(layouts: Sequence[Layout], data: Equalised) -> list[Frame]:
     )
     coding = _Coding(waveform.code.taps, KINDS[waveform.framing], framed_bits(waveform, 0))
     for numbers in by_mode.values():
-        longest = layouts[max(numbers, key=lengths.__getitem__)]  # a shorter frame's cells are the first of its cells
+        longest = layouts[max(numbers, key=lengths.__getitem__)]  # the cells of the others are its first ones
         _read_each(data, np.array(numbers), longest.data, coding, frames)
 
     bits = [frames.bits[first:stop] for first, stop in pairwise(bit_edges)]
@@ -85,7 +92,7 @@ def demap(layout: Layout, data: Equalised) -> Ints:
 
 @kernel
 def _read_each(data: Equalised, numbers: Ints, cells: Cells, coding: _Coding, frames: _Frames) -> None:
-    """Fill in those of the `frames` that have these `numbers`, and one mode."""
+    """Fill in the `frames` with these `numbers`. They share a mode, and `cells` are those of the longest."""
     cell_edges, bit_edges, byte_edges = frames.edges[0], frames.edges[1], frames.edges[2]
     for number in numbers:
         first, stop = cell_edges[number], cell_edges[number + 1]
@@ -103,7 +110,10 @@ def _read_each(data: Equalised, numbers: Ints, cells: Cells, coding: _Coding, fr
 def _is_free_of_errors(
     values: Complex, cells: Cells, coding: _Coding, n_framed: int, bits: Bits, points: Complex
 ) -> bool:
-    """Whether the nearest points spell a codeword, with tail and padding. If so, fill in `bits` and `points`."""
+    """Whether the nearest points spell a codeword, with tail and padding. If so, fill in `bits` and `points`.
+
+    `n_framed` of the bits come before the padding.
+    """
     memory = len(coding.taps) - 1
     if not memory:
         return False

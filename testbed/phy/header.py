@@ -7,7 +7,8 @@ import numpy as np
 from testbed.common.arrays import Bits, Complex, Ints, Real
 from testbed.common.jit import kernel
 from testbed.phy.coding import CODES
-from testbed.phy.constellations import SOFT_LIMIT, map_bits
+from testbed.phy.constellations import map_bits
+from testbed.phy.demapping import SOFT_LIMIT
 from testbed.phy.field_tables import HEADER_CODED_BITS
 from testbed.phy.layout import Layout
 from testbed.phy.viterbi import viterbi

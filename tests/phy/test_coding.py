@@ -4,15 +4,8 @@ import numpy as np
 import pytest
 
 from testbed.phy.coding import CODES, PUNCTURING, kept_positions
-from testbed.phy.constellations import (
-    CONSTELLATIONS,
-    NOT_SENT,
-    SOFT_LIMIT,
-    hard_bits,
-    map_bits,
-    nearest_points,
-    soft_bits,
-)
+from testbed.phy.constellations import CONSTELLATIONS, map_bits, nearest_points
+from testbed.phy.demapping import NOT_SENT, SOFT_LIMIT, hard_bits, soft_bits
 from testbed.phy.encoder_inverse import invert_encoder
 from testbed.phy.framing import crc24
 

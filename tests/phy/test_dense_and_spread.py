@@ -7,7 +7,8 @@ from guarded_bursts import errors_db, gaussian, observe, sent_grid
 from testbed.common.errors import UsageError
 from testbed.estimators.model import Estimate, equalise_with
 from testbed.phy.catalogue import load_waveform
-from testbed.phy.constellations import BY_NAME, nearest_points, soft_bits
+from testbed.phy.constellations import BY_NAME, nearest_points
+from testbed.phy.demapping import soft_bits
 from testbed.phy.frames import read_frame
 
 TAPS = np.array([1, 0.4j, -0.2])

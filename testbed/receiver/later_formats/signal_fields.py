@@ -14,7 +14,7 @@ import numpy as np
 from testbed.common.arrays import Bits, Complex, Ints, Real
 from testbed.phy import formats
 from testbed.phy.coding import interleaver
-from testbed.phy.constellations import SOFT_LIMIT
+from testbed.phy.demapping import SOFT_LIMIT
 from testbed.phy.field_tables import HEADER_CODED_BITS
 from testbed.phy.formats import Format
 from testbed.phy.framing import SERVICE_BITS
