@@ -1,7 +1,7 @@
 """What goes into an estimator, and what comes out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Literal
 
@@ -78,7 +78,9 @@ class Observation:
             return self.for_blind(self).without_training()
         layout = self.layout.without_training
         grid = _blanked(self.grid, layout.is_training)
-        return replace(self, layout=layout, grid=grid, make_samples=lambda: _blanked(self.samples, layout.is_training))
+        return Observation(
+            layout, grid, self.noise_var, lambda: _blanked(self.samples, layout.is_training), self.noise_shape
+        )
 
     def __repr__(self) -> str:
         return one_line(self, self.waveform.name, f"{len(self.grid)} rows of {self.grid.shape[1]} carriers")

@@ -5,7 +5,7 @@ from guarded_bursts import cross, errors_db, gaussian, known_data_fit, nmse_db, 
 from testbed.channel.models import parse_channel
 from testbed.estimators.finite_alphabet.roots import find_roots, self_noise
 from testbed.estimators.model import Declined
-from testbed.estimators.refiners.em import _soft_fit
+from testbed.estimators.refiners.em import SETTLED, _soft_fit, iterate, soft_fit
 from testbed.phy.catalogue import load_waveform
 from testbed.phy.constellations import CONSTELLATIONS
 
@@ -93,9 +93,20 @@ def test_the_soft_fit_agrees_with_a_sum_over_all_points(constellation, rng):
     alphabet = np.full(grid.shape, constellation.index, np.int8)
     gains = np.ones(len(grid), np.complex64)
     cells = grid, np.zeros_like(grid), alphabet, gains, amplitudes
-    values, error_var, left = _soft_fit(*cells, response, noise_var, np.ones(3))
+    values, error_var, left, _ = _soft_fit(*cells, response, noise_var, np.ones(3))
     # A longer step with a lower weight pulls as hard as the plain one, so both end at the same channel.
     assert (values - response) * left / error_var == pytest.approx(plain_step * square.sum(axis=0), abs=0.01)
+
+
+@pytest.mark.parametrize(("snr_db", "turn_rad"), [(30, 0), (16, 0), (60, 0.33)])
+def test_em_converges_and_stops_only_where_another_step_would_change_nothing(snr_db, turn_rad, rng):
+    """A start that is turned so far makes many decisions wrong, and steps that are too long then diverge."""
+    observation, truth, _ = cross(WIFI, 30, "flat:unit_gain", snr_db, rng, rate=24)
+    start = run("lmmse", observation).response * np.exp(1j * turn_rad)
+    response, fit = iterate(observation, slice(None), start)
+    again = soft_fit(observation, slice(None), response, fit.noise_var)
+    assert np.mean(np.abs(again.values - fit.values) ** 2 / again.error_var) < 3 * SETTLED
+    assert nmse_db(response, truth) < -snr_db - 20
 
 
 @pytest.mark.parametrize("causal", [True, False])

@@ -20,8 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Mask, Real
-from testbed.common.jit import kernel
-from testbed.estimators.ambiguity import settle_root
+from testbed.common.jit import kernel, short_kernel
+from testbed.common.power import abs2
 from testbed.estimators.delay_profiles import cut_off, decaying, flat
 from testbed.estimators.finite_alphabet.roots import Roots, find_roots, mean_delay
 from testbed.estimators.least_squares import at_pilots
@@ -40,6 +40,12 @@ THOROUGH_MODEL_ERROR = 3e-5  # with more priors, the best of them can be trusted
 HOPELESS = 30.0  # a branch this many nepers behind the best is dropped
 TIE = 1e-6  # nepers; of aliases that the pilots cannot tell apart the earliest wins, whatever the rounding
 LATE_ALIAS = 3.0  # nepers by which the pilots must prefer a delay at the guard's end to its alias just before 0
+
+
+class ChosenRoots(NamedTuple):
+    values: Complex  # (n_used,) the likeliest root on each carrier
+    error_var: Real  # (n_used,)
+    is_anchored: bool  # by pilots; without them, all may be off by a common root of unity
 
 
 class _Block(NamedTuple):
@@ -77,15 +83,17 @@ def beam(observation: Observation, width: int, thorough: bool, taps: int) -> Est
     thorough = thorough or not len(observation.waveform.pilots.places)
     if thorough:
         roots = _sized_by_power(observation, roots)
-    values, error_var = choose_roots(observation, roots, width, taps, thorough)
-    return settle_root(observation, denoise(observation.waveform, values, error_var, taps, sharp=False), roots.order)
+    chosen = choose_roots(observation, roots, width, taps, thorough)
+    response = denoise(observation.waveform, chosen.values, chosen.error_var, taps, sharp=False)
+    return Estimate(response, ambiguity="none" if chosen.is_anchored else "phase")
 
 
 def blind_delays(observation: Observation, roots: Roots, taps: int, most: int, fitted: Mask | None = None) -> range:
     """The delays for a published search, whose paper takes them as known: `taps` of them, or else learnt blindly."""
     if taps:
         return range(taps)
-    return learn_delays(observation.waveform, *choose_roots(observation, roots, WIDTH, 0), most, fitted)
+    chosen = choose_roots(observation, roots, WIDTH, 0)
+    return learn_delays(observation.waveform, chosen.values, chosen.error_var, most, fitted)
 
 
 def _sized_by_power(observation: Observation, roots: Roots) -> Roots:
@@ -105,15 +113,10 @@ def _sized_by_power(observation: Observation, roots: Roots) -> Roots:
     return replace(roots, values=np.sqrt(power) * np.exp(1j * np.angle(roots.values)), error_var=error_var)
 
 
-def choose_roots(
-    observation: Observation, roots: Roots, width: int, taps: int, thorough: bool = False
-) -> tuple[Complex, Real]:
-    """The likeliest root (n_used,) on each carrier, and the variance of its error."""
+def choose_roots(observation: Observation, roots: Roots, width: int, taps: int, thorough: bool = False) -> ChosenRoots:
     waveform = observation.waveform
     anchors, anchor_var = at_pilots(observation)
-    is_pilot = anchor_var <= 1.01 * roots.error_var
-    values, error_var = np.where(is_pilot, anchors, roots.values), np.where(is_pilot, anchor_var, roots.error_var)
-    power = float(np.vdot(values, values).real) / len(values)
+    values, error_var, power, is_anchored = _with_pilots(roots.values, roots.error_var, anchors, anchor_var)
     search_var = np.minimum(error_var, 1e6 * power) + (THOROUGH_MODEL_ERROR if thorough else MODEL_ERROR) * power
     delay = mean_delay(waveform, roots)
     for part in _blocks(anchor_var):
@@ -121,7 +124,20 @@ def choose_roots(
         block = _Block(values[part], search_var[part], anchors[part], anchor_var[part], offsets)
         _search(block, roots.rotations, power, *_priors(waveform, int(offsets[-1]), *delay, taps, thorough), width)
         anchors[part], anchor_var[part] = values[part], search_var[part]  # these hold the next block in line
-    return values, error_var
+    return ChosenRoots(values, error_var, is_anchored)
+
+
+@short_kernel
+def _with_pilots(roots: Complex, root_var: Real, pilots: Complex, pilot_var: Real) -> tuple[Complex, Real, float, bool]:
+    """On each carrier the surer of root and pilots, and its variance; their mean power; and if there is a pilot."""
+    values, error_var, power, has_pilot = np.empty(len(roots), np.complex128), np.empty(len(roots)), 0.0, False
+    for carrier in range(len(roots)):
+        is_pilot = pilot_var[carrier] <= 1.01 * root_var[carrier]
+        values[carrier] = pilots[carrier] if is_pilot else roots[carrier]
+        error_var[carrier] = pilot_var[carrier] if is_pilot else root_var[carrier]
+        power += abs2(values[carrier]) / len(roots)
+        has_pilot |= pilot_var[carrier] < math.inf
+    return values, error_var, power, has_pilot
 
 
 def _blocks(anchor_var: Real) -> list[slice]:
@@ -196,7 +212,7 @@ def _make_plan(block: _Block, power: float, correlation: Complex, limit: float, 
     sizes, unknown = np.empty(count), np.empty(count)  # of each carrier: its power, and the variance of its prediction
     past = np.empty((count, 2, count))  # the gains by carrier and then step
     for carrier in range(count):
-        size = values[carrier].real ** 2 + values[carrier].imag ** 2
+        size = abs2(values[carrier])
         sizes[carrier] = 1e9 * size if size > 4 * anchor_var[carrier] else size  # a pilot that is heard knows its root
         order[carrier], unknown[carrier] = carrier, power * correlation[0].real
     for step in range(count):
@@ -253,7 +269,7 @@ def _walk(
         for choice in range(n_choices):
             root = values[carrier] * rotations[choice]
             miss, root = root - anchors[carrier], root * advance
-            against_pilot = (miss.real**2 + miss.imag**2) / (anchor_var[carrier] + error_var[carrier])
+            against_pilot = abs2(miss) / (anchor_var[carrier] + error_var[carrier])
             for branch in range(n_branches):
                 offer = choice * n_branches + branch
                 real = (root.real - predictions[branch, 0, step]) / deviations[step]

@@ -7,16 +7,16 @@ from functools import cache
 import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Mask, Real
-from testbed.common.jit import kernel, short_kernel
+from testbed.common.jit import kernel
 from testbed.estimators.delay_profiles import slope_delay
 from testbed.estimators.model import Declined, Observation
 from testbed.phy.constellations import CONSTELLATIONS
 from testbed.phy.layout import Layout
 from testbed.phy.waveform import Waveform
 
-_SYMMETRIES = np.array([constellation.symmetry for constellation in CONSTELLATIONS])
+_HIGHEST_ORDER = max(constellation.symmetry for constellation in CONSTELLATIONS)
 # E[s**J], by J and constellation.
-_MOMENTS = np.array([[each.moment(order) for each in CONSTELLATIONS] for order in range(_SYMMETRIES.max() + 1)])
+_MOMENTS = np.array([[each.moment(order) for each in CONSTELLATIONS] for order in range(_HIGHEST_ORDER + 1)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,8 @@ def find_roots(observation: Observation, rows: slice = slice(None)) -> Roots:
     layout = observation.layout
     cells = observation.grid[rows], layout.known[rows], layout.alphabet[rows], layout.is_training[rows]
     sizes = layout.gains[rows], observation.waveform.amplitudes
-    roots = Roots(*_find(*cells, *sizes, layout.data.alphabet, observation.noise_var))
+    order = _order(layout)
+    roots = Roots(order, *_find(*cells, *sizes, order, observation.noise_var))
     if not np.count_nonzero(roots.powers):
         raise Declined("the burst is silent")
     return roots
@@ -70,7 +71,7 @@ def self_noise(layout: Layout, window: int = 0) -> float:
 
     The J-th power of a QAM point differs from its mean, and only averaging over the symbols lessens that.
     """
-    order, counts = max(_SYMMETRIES[layout.constellations]), np.bincount(layout.data.alphabet)
+    order, counts = _order(layout), np.bincount(layout.data.alphabet)
     spreads = [np.var(CONSTELLATIONS[kind].points ** order / _MOMENTS[order, kind]) for kind in layout.constellations]
     n_rows = np.count_nonzero(~layout.is_training)
     spread = np.round(spreads, 9) @ counts[layout.constellations] / (n_rows * layout.waveform.n_used)
@@ -83,12 +84,17 @@ def mean_delay(waveform: Waveform, roots: Roots) -> tuple[float, float]:
     return slope_delay(softened, waveform.carriers, waveform.fft_size / roots.order)
 
 
+def _order(layout: Layout) -> int:
+    """J. Symmetries are powers of two, so the largest is their least common multiple."""
+    return max(CONSTELLATIONS[kind].symmetry for kind in layout.constellations)
+
+
 @cache
 def _rotations(order: int) -> Complex:
     return np.exp(2j * np.pi * np.arange(order) / order)
 
 
-@short_kernel
+@kernel
 def _find(
     grid: Complex,
     known: Complex,
@@ -96,13 +102,11 @@ def _find(
     is_training: Mask,
     gains: Complex,
     amplitudes: Real,
-    data_alphabet: Ints,
+    order: int,
     noise_var: float,
-) -> tuple[int, Complex, Complex, Real]:
-    """The fields of Roots."""
-    order, n_used = 2, grid.shape[1]
-    for kind in data_alphabet:  # symmetries are powers of two, so the largest is their least common multiple
-        order = max(order, _SYMMETRIES[kind])
+) -> tuple[Complex, Complex, Real]:
+    """The arrays of Roots."""
+    n_used = grid.shape[1]
     terms, factors, sums = np.empty((2, n_used)), np.empty(n_used), np.empty((5, n_used))
     for column in range(n_used):  # the parts of Y**J / E[s**J], its squared size, the energy sent, and a count
         sums[0, column] = sums[1, column] = sums[2, column] = sums[3, column] = sums[4, column] = 0.0
@@ -131,8 +135,7 @@ def _find(
             sums[0, column] += real
             sums[1, column] += imag
             sums[2, column] += real * real + imag * imag
-    powers, values, error_var = _take_roots(sums, order, noise_var)
-    return order, powers, values, error_var
+    return _take_roots(sums, order, noise_var)
 
 
 @kernel

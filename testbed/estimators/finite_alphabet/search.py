@@ -54,7 +54,7 @@ def minimum_distance(observation: Observation, taps: int) -> Estimate:
     lower = np.linalg.cholesky(np.eye(len(order)) + 1e8 * steering @ steering.conj().T)
     misfits = np.linalg.inv(lower) * roots.values[order]
     # With no good candidate to beat, the search could spend all its steps under a wrong first choice.
-    likely = choose_roots(observation, roots, WIDTH, taps)[0]
+    likely = choose_roots(observation, roots, WIDTH, taps).values
     rival = nearest_rotation(likely * roots.values.conj(), roots.order)[order] @ parts
     response, is_whole = _best_sum(parts, roots, misfits, MD_NODES, rival)
     warning = None if is_whole else f"md stopped after {MD_NODES:,} steps, so an untried candidate may lie nearer"

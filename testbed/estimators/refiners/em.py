@@ -29,7 +29,7 @@ PASSED = 0.4  # about this much of a change in the fit gets through the filter
 LEAST_KEPT = 0.05  # of a carrier's information
 DAMPING = 0.75  # doubt costs the phase more than the size, so the full correction, an exponent of 1, overshoots
 
-_WHITE = np.ones(1)  # the shape of noise that is the same on all carriers
+_EVEN = np.ones(1)  # a factor that is the same on all carriers
 
 
 @estimator(
@@ -60,13 +60,14 @@ class SoftFit(NamedTuple):
     values: Complex  # (n_used,)
     error_var: Real  # (n_used,)
     noise_var: float  # that the fit leaves in one cell
+    leverage: Real  # (n_used,) how much of a change in the response would reach the fit; small if decisions are sure
 
 
 def soft_fit(observation: Observation, rows: slice, response: Complex, noise_var: float) -> SoftFit:
     """One step of EM on these rows from `response` (n_used,), before the filter."""
     layout, amplitudes = observation.layout, observation.waveform.amplitudes
     cells = observation.grid[rows], layout.known[rows], layout.alphabet[rows], layout.gains[rows], amplitudes
-    noise_shape = _WHITE if observation.noise_shape is None else observation.noise_shape
+    noise_shape = _EVEN if observation.noise_shape is None else observation.noise_shape
     return SoftFit(*_soft_fit(*cells, response.astype(complex, copy=False), noise_var, noise_shape))
 
 
@@ -76,13 +77,13 @@ def iterate(
     """The response at which EM settles on these rows, and its last fit. The steps between use the quicker filter."""
     fit = soft_fit(observation, rows, start, observation.noise_var)
     response = denoise(observation.waveform, fit.values, fit.error_var, taps)
-    if _squared_distance(response, start.astype(complex, copy=False), fit.error_var) < SETTLED:
+    if _squared_distance(response, start.astype(complex, copy=False), fit.error_var, fit.leverage) < SETTLED:
         return response, fit
     for step in range(2, steps + 1):
         before, fit = fit, soft_fit(observation, rows, response, fit.noise_var)
         is_steady = fit.noise_var > 0.8 * before.noise_var
-        moved = _squared_distance(fit.values, before.values, fit.error_var) if is_steady else math.inf
-        if step == 2 and moved < SETTLED:  # with sure decisions the fit repeats itself, and need not be filtered again
+        moved = _squared_distance(fit.values, before.values, fit.error_var, _EVEN) if is_steady else math.inf
+        if step == 2 and moved < SETTLED:  # the fit has repeated itself, and need not be filtered again
             break
         is_last = moved * PASSED < SETTLED or step == steps
         response = denoise(observation.waveform, fit.values, fit.error_var, taps, sharp=is_last)
@@ -92,11 +93,11 @@ def iterate(
 
 
 @short_kernel
-def _squared_distance(first: Complex, second: Complex, error_var: Real) -> float:
-    """In units of a fit's variance, as a mean over the carriers."""
+def _squared_distance(first: Complex, second: Complex, error_var: Real, shares: Real) -> float:
+    """Of these `shares` of the difference, in units of a fit's variance, as a mean over the carriers."""
     total = 0.0
     for carrier in range(len(first)):
-        total += abs2(first[carrier] - second[carrier]) / error_var[carrier]
+        total += abs2(first[carrier] - second[carrier]) * shares[carrier % len(shares)] ** 2 / error_var[carrier]
     return total / len(first)
 
 
@@ -104,10 +105,10 @@ def _squared_distance(first: Complex, second: Complex, error_var: Real) -> float
 def _soft_fit(
     grid: Complex, known: Complex, alphabet: Ints, gains: Complex, amplitudes: Real, response: Complex,
     noise_var: float, noise_shape: Real,
-) -> tuple[Complex, Real, float]:  # fmt: skip
-    """Each carrier's fit (n_used,) to the soft symbols, the variance of its error, and the noise that is left."""
+) -> tuple[Complex, Real, float, Real]:  # fmt: skip
+    """The fields of SoftFit."""
     n_used, sums, work = len(response), np.empty(6), np.empty((WORK_ROWS, len(grid)), np.float32)
-    values, error_var = np.empty(n_used, np.complex128), np.empty(n_used)
+    values, error_var, leverage = np.empty(n_used, np.complex128), np.empty(n_used), np.empty(n_used)
     misfit, received, freedom, strongest = 0.0, 0.0, 0, noise_var
     for channel in response:
         strongest = max(strongest, abs2(channel))
@@ -118,20 +119,25 @@ def _soft_fit(
         own_var = noise_var * noise_shape[column % len(noise_shape)]
         cells = grid, known, alphabet, gains, np.uint64(column)
         count = _sum_carrier(*cells, amplitudes[column], channel, own_var, work, sums)
-        values[column], error_var[column] = 0, math.inf
+        values[column], error_var[column], leverage[column] = 0, math.inf, 1
         if count:
             real, imag, residual, energy, variance, doubt = sums[0], sums[1], sums[2], sums[3], sums[4], sums[5]
             step = complex(real - variance, imag) * (1 / (energy + variance))  # as a share of the channel
             kept = min(max(1 - doubt / (energy + variance), LEAST_KEPT), 1.0) ** DAMPING
-            values[column] = channel * (1 + step * (1 / kept))
+            # The doubt holds only as far as the noise reaches. A step lengthened by more would make EM diverge.
+            stretch = min(1 / kept, 1 + math.sqrt(own_var / abs2(step * channel)))
+            values[column] = channel * (1 + step * stretch)
             error_var[column] = abs2(channel) / (kept * (energy + variance))
+            # Decisions that seem sure may be wrong, if the step or the misfit is more than the noise explains.
+            if abs2(step * channel) < 4 * own_var and residual < 3 * count:
+                leverage[column] = min(doubt / (energy + variance) + 1 / count, 1.0)  # one cell may yet turn
             misfit += residual + variance - abs2(step) * (energy + variance)
             received, freedom = received + residual + 2 * real + energy, freedom + count - 1
     # The noise that was assumed counts as one more symbol, for a window too short to measure it.
     noise_ratio = (max(misfit, 1e-14 * received) + n_used) / (freedom + n_used)
     for column in range(n_used):
         error_var[column] *= noise_ratio
-    return values, error_var, noise_var * noise_ratio
+    return values, error_var, noise_var * noise_ratio, leverage
 
 
 @kernel
