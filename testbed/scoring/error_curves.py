@@ -145,7 +145,7 @@ class _UnbiasedCells:
         # A slicer's decision may jump with δ. That evens out over a burst, but not on one subcarrier.
         jump_vars = 2 * np.abs(change) ** 2 * self._error_vars
         return _CellErrors(
-            distances - self._error_vars + 2 * (change * self._scorer.delta.conj()).real,
+            distances - self._error_vars + 2 * (change * self._scorer.perturbation.delta.conj()).real,
             np.maximum(self._column_vars, row_weights(self._layout) @ jump_vars),
             np.maximum(self._row_vars, jump_vars.sum(axis=1) / jump_vars.shape[1] ** 2),
         )
@@ -156,9 +156,8 @@ class _UnbiasedCells:
 
 def _distances(estimate: Aligned, channel: ChannelGrid) -> Real:
     """(n_rows or 1, n_columns) the terms of `row_errors`."""
-    squared = np.abs(estimate.values.astype(complex) - channel.values) ** 2 + np.reshape(estimate.omitted_var, (-1, 1))
-    distances: Real = np.fmin(squared, LARGEST_ERROR)
-    return distances
+    distances: Real = np.fmin(np.abs(estimate.values.astype(complex) - channel.values) ** 2, LARGEST_ERROR)
+    return distances if estimate.omitted_var is None else distances + estimate.omitted_var[:, None]
 
 
 def ratios(sums: Real, weights: Real) -> Real:

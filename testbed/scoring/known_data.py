@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from testbed.common.arrays import Complex, Real
-from testbed.common.jit import kernel, short_kernel
+from testbed.common.jit import kernel
 from testbed.common.power import abs2
 from testbed.estimators.model import Observation
 from testbed.estimators.score import ChannelGrid, SyncErrors
@@ -51,11 +51,10 @@ def fit_known_data(observation: Observation, sent: Complex) -> KnownDataFit:
 def fit_response(observation: Observation, sent: Complex) -> KnownDataFit:
     """Polynomials along the rows of each subcarrier."""
     layout = observation.layout
-    values, errors, fields = _fit_response(
+    values, errors, polynomials, statistics = _fit_response(
         observation.grid, sent, observation.noise_var, layout.waveform.omegas, row_times(layout), row_weights(layout)
     )
-    fit = Polynomials(*fields)
-    return KnownDataFit(ChannelGrid(values, sync_errors=SyncErrors(*errors)), fit, *_error_statistics(fit))
+    return KnownDataFit(ChannelGrid(values, sync_errors=SyncErrors(*errors)), Polynomials(*polynomials), *statistics)
 
 
 def _fit_gain(observation: Observation, sent: Complex) -> KnownDataFit:
@@ -76,8 +75,8 @@ def _fit_gain(observation: Observation, sent: Complex) -> KnownDataFit:
 @kernel
 def _fit_response(
     grid: Complex, sent: Complex, noise_var: float, omegas: Real, times: Real, scored: Real
-) -> tuple[Complex, tuple[Any, ...], tuple[Any, ...]]:
-    """R, and the fields of SyncErrors and of Polynomials, since a kernel cannot hand those to Python by name.
+) -> tuple[Complex, tuple[Any, ...], tuple[Any, ...], tuple[float, float, float]]:
+    """The parts of a KnownDataFit. Its records come as plain tuples, which is all that a kernel can hand to Python.
 
     It is all one kernel, so that another thread can work meanwhile.
     """
@@ -90,7 +89,7 @@ def _fit_response(
         for k in range(len(omegas)):
             fit.noise_var[k] /= 1 - 0.5 / len(omegas)
     rescale(fit, unit)
-    return evaluate_grid(fit.basis, fit.coefficients), errors[:], fit[:]
+    return evaluate_grid(fit.basis, fit.coefficients), errors[:], fit[:], _error_statistics(fit)
 
 
 @kernel
@@ -154,7 +153,7 @@ def _common_phase(products: Real, basis: Real, coefficients: Complex, noise_var:
     return _CommonPhase(radians, chi_squared > n_rows + SIGNIFICANT * math.sqrt(2 * n_rows))
 
 
-@short_kernel
+@kernel
 def _error_statistics(fit: Polynomials) -> tuple[float, float, float]:
     """The last three fields of KnownDataFit. Each coefficient adds an independent error of leverage · noise_var."""
     n_orders, n_carriers = fit.coefficients.shape

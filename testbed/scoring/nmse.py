@@ -25,7 +25,7 @@ class Aligned(NamedTuple):
     """An estimate in the form of the channel that it is compared with."""
 
     values: Complex  # (n_rows, n_columns) Ĥ; one row if it is static
-    omitted_var: Real | float  # (n_rows,) what that form cannot hold of it, which is all error
+    omitted_var: Real | None  # (n_rows,) what that form cannot hold of it, which is all error
 
 
 def align(estimate: Estimate, channel: ChannelGrid, layout: Layout) -> Aligned:
@@ -34,7 +34,7 @@ def align(estimate: Estimate, channel: ChannelGrid, layout: Layout) -> Aligned:
         values = estimate.gain
     else:
         values = estimate.track.per_row(layout.n_rows) if estimate.track else estimate.response[None]
-    omitted_var: Real | float = 0.0
+    omitted_var = None
     if (estimate.gain is not None) != channel.is_gain:
         # A gain per sample and a response per subcarrier have only each row's mean in common.
         omitted_var = values.var(axis=1)
@@ -49,7 +49,8 @@ def align(estimate: Estimate, channel: ChannelGrid, layout: Layout) -> Aligned:
 
 def row_errors(estimate: Aligned, channel: ChannelGrid) -> Real:
     """(n_rows,) the mean of |Ĥ - H|² in each row; or (1,), if both are static."""
-    return row_distances(estimate.values, channel.values) + estimate.omitted_var
+    distances = row_distances(estimate.values, channel.values)
+    return distances if estimate.omitted_var is None else distances + estimate.omitted_var
 
 
 def _as_followed(errors: SyncErrors, estimate: Estimate) -> SyncErrors:

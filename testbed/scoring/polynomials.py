@@ -78,26 +78,28 @@ def orthonormal_basis(weights: Real, times: Real, scored: Real, n_orders: int) -
     """
     (n_carriers, n_times), zero = weights.shape, np.float32(0)
     basis, leverage = np.empty((n_orders, n_carriers, n_times), np.float32), np.empty((n_orders, n_carriers))
-    x, share, u = np.empty(n_times, np.float32), np.empty(n_times, np.float32), np.empty(n_times, np.float32)
+    x, share = np.empty(n_times, np.float32), np.empty(n_times, np.float32)
+    u, b_before = np.empty(n_times, np.float32), np.empty(n_times, np.float32)
     half_length = max(times[n_times - 1], -times[0], 1.0)
     for i in range(n_times):
         x[i], share[i] = times[i] / half_length, scored[i]
     for k in range(n_carriers):
         for i in range(n_times):
-            u[i] = 1
+            u[i], b_before[i] = 1, 0
         for p in range(n_orders):
             energy = moment = mean_square = zero
             for i in range(n_times):
-                energy += weights[k, i] * u[i] * u[i]
-                moment += weights[k, i] * u[i] * u[i] * x[i]
-                mean_square += share[i] * u[i] * u[i]
+                square = u[i] * u[i]
+                energy += weights[k, i] * square
+                moment += weights[k, i] * square * x[i]
+                mean_square += share[i] * square
             # A subcarrier that is empty for most of the burst gets zero for this order and all higher ones.
             is_usable = energy > 1e-9 and (p == 0 or mean_square < MOST_LEVERAGE * leverage[0, k] * energy)
             scale = np.float32(1 / math.sqrt(energy) if is_usable else 0.0)
             leverage[p, k], centre, norm = mean_square * scale * scale, moment * scale * scale, energy * scale
             for i in range(n_times):
-                basis[p, k, i] = u[i] * scale
-                u[i] = (x[i] - centre) * basis[p, k, i] - (norm * basis[p - 1, k, i] if p else zero)
+                basis[p, k, i] = b = u[i] * scale
+                u[i], b_before[i] = (x[i] - centre) * b - norm * b_before[i], b
     return basis, leverage
 
 
@@ -143,13 +145,10 @@ def _residual_energies(residual: Real, weights: Real) -> tuple[Real, Real]:
 @kernel
 def _neighbour_correlation(residual: Real) -> float:
     """Between one time and the next. Noise has none, and a channel that the fit has not followed has much."""
-    lagged, total = 0.0, 1e-300
-    for series in residual.reshape(-1, residual.shape[2]):
-        product, power = np.float32(0), series[0] * series[0]
-        for i in range(len(series) - 1):
-            product += series[i] * series[i + 1]
-            power += series[i + 1] * series[i + 1]
-        lagged, total = lagged + float(product), total + float(power)
+    lagged, total, earlier, later = 0.0, 1e-300, residual.ravel(), residual.ravel()[1:]
+    for index in range(len(later)):  # the few pairs that straddle two subcarriers add nothing on average
+        lagged += earlier[index] * later[index]
+        total += later[index] * later[index]
     return lagged / total
 
 
@@ -222,7 +221,7 @@ def evaluate_grid(basis: Real, coefficients: Complex) -> Complex:
     parts = evaluate(basis, coefficients)
     _, n_carriers, n_times = parts.shape
     grid = np.empty((n_times, n_carriers), np.complex64)
-    for i in range(n_times):
-        for k in range(n_carriers):
+    for k in range(n_carriers):
+        for i in range(n_times):
             grid[i, k] = complex(parts[0, k, i], parts[1, k, i])
     return grid

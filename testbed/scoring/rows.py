@@ -21,7 +21,16 @@ def row_weights(layout: Layout) -> Real:
 
 def burst_mean(per_row: Real, layout: Layout) -> float:
     """The mean of (n_rows or 1,) values over the rows that are scored."""
-    return float(per_row[0] if len(per_row) == 1 else per_row.dot(row_weights(layout)))
+    return per_row.item() if len(per_row) == 1 else _dot(per_row, row_weights(layout))
+
+
+@short_kernel
+def _dot(first: Real, second: Real) -> float:
+    """NumPy's own would release the GIL."""
+    total = 0.0
+    for index in range(len(first)):
+        total += first[index] * second[index]
+    return total
 
 
 def row_distances(first: Complex, second: Complex) -> Real:
@@ -37,12 +46,12 @@ def row_powers(values: Complex) -> Real:
 @short_kernel
 def _row_distances(first: Complex, second: Complex) -> Real:
     distances = np.empty(max(len(first), len(second)))
+    first_parts, second_parts = first.view(np.float32), second.view(np.float32)  # real values vectorise better
     for row in range(len(distances)):
-        one, other, total = first[min(row, len(first) - 1)], second[min(row, len(second) - 1)], 0.0
-        for column in range(len(one)):
-            difference = one[column] - other[column]
-            total += np.float64(difference.real) ** 2 + np.float64(difference.imag) ** 2
-        distances[row] = total / len(one) if total < LARGEST_ERROR else LARGEST_ERROR
+        one, other, total = np.uint64(min(row, len(first) - 1)), np.uint64(min(row, len(second) - 1)), 0.0
+        for part in range(first_parts.shape[1]):
+            total += np.float64(first_parts[one, part] - second_parts[other, part]) ** 2
+        distances[row] = total / first.shape[1] if total < LARGEST_ERROR else LARGEST_ERROR
     return distances
 
 

@@ -63,8 +63,9 @@ def _rotated_cells(
         common_phase_rad = errors.common_phase_rad[row] if len(errors.common_phase_rad) else 0.0
         phases_rad[row] = -sign * (errors.cfo_rad_per_sample * time + common_phase_rad)
         slopes_rad[row] = -sign * errors.sfo * time * (2 * math.pi / fft_size)
-        for column, value in enumerate(values[min(row, len(values) - 1)]):
-            cells[row, column] = value
+        source = np.uint64(min(row, len(values) - 1))
+        for column in range(len(carriers)):
+            cells[row, column] = values[source, column]
     derotate(cells, carriers, phases_rad, slopes_rad)
     return cells
 

@@ -16,7 +16,6 @@ were off by ε δ, where δ is a random draw with the variance of e. If it then 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +43,11 @@ class UnbiasedError(NamedTuple):
     is_bound: bool = False  # it is an upper bound instead
 
 
+class Perturbation(NamedTuple):
+    delta: Complex  # δ, shaped like R
+    observation: Observation  # the burst as if its channel were H + ε δ
+
+
 class UnbiasedScorer:
     """Scores estimates of one burst. They all get the same δ, so that their differences are steady."""
 
@@ -51,6 +55,7 @@ class UnbiasedScorer:
         """The burst's `start` seeds δ."""
         self.fit = fit_known_data(observation, sent.grid)
         self._observation, self._sent, self._seed = observation, sent.grid, (start, sent.number or 0)
+        self._perturbation: Perturbation | None = None
 
     def error(self, estimate: Estimate, estimator: Estimator) -> UnbiasedError:
         """`estimator` is the one that gave `estimate`."""
@@ -68,33 +73,38 @@ class UnbiasedScorer:
             except Declined:
                 shared = most_shared  # which does not flatter it
             else:  # Re⟨a, b⟩ = (|a + b|² - |a - b|²) / 4
-                shared = burst_mean(row_distances(-change, self.delta) - row_distances(change, self.delta), layout) / 4
+                delta = self.perturbation.delta
+                shared = burst_mean(row_distances(-change, delta) - row_distances(change, delta), layout) / 4
         # δ brings as much scatter again as the distance has.
         return UnbiasedError(distance - fit.error_var + 2 * shared, math.sqrt(2) * fit.error_std)
 
     def change(self, first: Complex, estimator: Estimator) -> Complex:
         """(B - A) / ε, where A is the `first` estimate as `align` gives it. Raises Declined if the estimator does."""
-        second = align(estimator(self._perturbed), self.fit.channel, self._observation.layout).values
+        second = align(estimator(self.perturbation.observation), self.fit.channel, self._observation.layout).values
         return (second - first) / EPSILON
 
-    @cached_property
-    def delta(self) -> Complex:
-        """δ, shaped like R: the fit's polynomials, with coefficients of their error's size and of random phase."""
+    @property
+    def perturbation(self) -> Perturbation:
+        if self._perturbation is None:  # Python 3.11's cached_property would make the threads wait for each other
+            delta = self._draw_delta()
+            self._perturbation = Perturbation(delta, self._perturbed(delta))
+        return self._perturbation
+
+    def _draw_delta(self) -> Complex:
+        """The fit's polynomials, with coefficients of their error's size and of random phase."""
         polynomials = self.fit.polynomials
         cycles = np.random.default_rng(self._seed).random(polynomials.coefficients.shape)
         delta = evaluate_grid(polynomials.basis, np.sqrt(polynomials.noise_var) * np.exp(2j * np.pi * cycles))
         return delta.T if self.fit.channel.is_gain else delta
 
-    @cached_property
-    def _perturbed(self) -> Observation:
-        """The burst as if its channel were H + ε δ."""
+    def _perturbed(self, delta: Complex) -> Observation:
         observation, sent, channel = self._observation, self._sent, self.fit.channel
         waveform = observation.waveform
         if channel.is_gain:
-            windows = EPSILON * self.delta * to_samples(waveform, sent)
+            windows = EPSILON * delta * to_samples(waveform, sent)
             grid = (observation.grid + to_carriers(waveform, windows)).astype(np.complex64)
             return replace(observation, grid=grid, make_samples=lambda: _perturbed_samples(observation, windows))
-        delta = with_sync_errors(self.delta, channel.sync_errors, observation.layout)
+        delta = with_sync_errors(delta, channel.sync_errors, observation.layout)
         return replace(
             observation,
             grid=_perturbed_grid(observation.grid, delta, sent),
