@@ -27,6 +27,8 @@ from testbed.phy.pulse import shape
 from testbed.receiver.receiver import Receiver
 from testbed.receiver.results.sent import Sent
 from testbed.receiver.settings import ReceiverSettings
+from testbed.scoring.caveats import Disturbances
+from testbed.scoring.clipping import clipped_share
 from testbed.scoring.rows import row_powers
 from testbed.scoring.scorer import BurstScorer
 from testbed.scoring.symbols import score_symbols
@@ -42,6 +44,7 @@ class Trial:
     sent: Sent
     truth: Reference
     channel: TrueChannel
+    disturbances: Disturbances
     snr_db: float | None = None  # as the receiver measured it
     is_explained: bool = True  # the truth fits the samples; after absurdly wrong synchronisation it may not
 
@@ -114,9 +117,8 @@ class Simulator:
 
     def scores(self, trial: Trial) -> Iterator[tuple[str, Score]]:
         """Each label with its score."""
-        judge = BurstScorer(
-            trial.observation, trial.sent, trial.truth if self._setup.truth and trial.is_explained else None
-        )
+        truth = trial.truth if self._setup.truth and trial.is_explained else None
+        judge = BurstScorer(trial.observation, trial.sent, truth, disturbances=trial.disturbances)
         perfect = as_estimate(trial.truth, self._layout)
         for label, chain in self._chains.items():
             yield label, judge.run(partial(self._estimate, chain, trial.truth, perfect), taps=chain.taps)
@@ -158,8 +160,8 @@ class Simulator:
             is_near = abs(burst.start - channel.start) < idle / 2
             if burst.observation is not None and is_ours and is_near:
                 truth = received_truth(burst, sent, channel)
-                is_explained = explains(truth, burst.observation, sent)
-                return Trial(burst.observation, sent, truth, channel, burst.snr_db, is_explained)
+                is_explained, disturbances = explains(truth, burst.observation, sent), Disturbances.of(burst)
+                return Trial(burst.observation, sent, truth, channel, disturbances, burst.snr_db, is_explained)
         return None
 
 
@@ -175,4 +177,5 @@ def _cut(samples: Complex, sent: Sent, stream: AirStream, others: Complex | None
         heard[: len(others)] += others
     heard = heard[latency - early :][: layout.n_samples]
     observation = Observation.from_burst(layout, heard, max(stream.noise_power, LEAST_NOISE))
-    return Trial(observation, sent, ideal_truth(layout, channel, early - latency), channel)
+    disturbances = Disturbances(clipped_share=clipped_share(heard))
+    return Trial(observation, sent, ideal_truth(layout, channel, early - latency), channel, disturbances)

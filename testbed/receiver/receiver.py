@@ -112,6 +112,9 @@ class Receiver:
             self._counter.count_unread(candidate.is_cut)
             return False
         burst = assemble(candidate, self._origin, self.settings, self._counter.last_number)
+        if self.for_estimators:
+            start = candidate.acquisition.start
+            burst.received = self._search.buffer.take(start, start + candidate.layout.n_samples)
         if not self._waveform.header:
             self.counts.wrong_pilots += pilots_contradict(candidate.acquisition, burst)
             if is_false_alarm(burst):

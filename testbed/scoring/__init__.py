@@ -14,7 +14,7 @@ Read the modules in this order:
 3. Over the air nobody knows H. `known_data` fits H and θ to the sent data by least squares, with `polynomials` in time.
    `reference` smooths that fit to score a single burst. `unbiased` uses it unsmoothed, for the mean of a run.
 4. In a simulation H is known. `truth` computes it, and `truth_timing` moves it to the receiver's timing and phase.
-5. `symbols` gives the EVM and the bit errors, and `caveats` the warnings.
+5. `symbols` gives the EVM and the bit errors, and `caveats` the warnings, one of which comes from `clipping`.
 6. `scoreboard` sums up a run, with `intervals`, `ranking` and `median`.
 7. `error_curves` splits one burst's errors by subcarrier and by symbol, and `breakdown` averages those over a run.
 

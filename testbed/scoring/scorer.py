@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import fields
+from operator import attrgetter
 
 import numpy as np
 
@@ -14,13 +15,15 @@ from testbed.estimators.needs import TRAINING
 from testbed.estimators.score import Reference, Score
 from testbed.receiver.results.burst import Burst
 from testbed.receiver.results.sent import Sent
-from testbed.scoring.caveats import fit_warning, taps_warning
+from testbed.scoring.caveats import UNDISTURBED, Disturbances, taps_warning
 from testbed.scoring.nmse import align, row_errors
 from testbed.scoring.reference import fitted_reference
 from testbed.scoring.rows import burst_mean, decibels_each, row_powers
 from testbed.scoring.symbols import score_symbols
 from testbed.scoring.truth import explains, received_truth
 from testbed.scoring.unbiased import Estimator, UnbiasedScorer
+
+_fields_of = attrgetter(*(field.name for field in fields(Burst)))
 
 
 class Scorer:
@@ -37,25 +40,32 @@ class Scorer:
         """A copy of the burst with its reference and its scores."""
         if burst.observation is None or not self.chains:
             return burst
+        scored = Burst(*_fields_of(burst))  # several times as fast as dataclasses.replace
         if burst.is_named_only:
-            scores = {text: _from_training(burst.observation, chain) for text, chain in self.chains.items()}
-            return replace(burst, scores=scores)
+            scored.scores = {text: _from_training(burst.observation, chain) for text, chain in self.chains.items()}
+            return scored
         if self._has_blind and burst.observation.for_blind:
             burst.observation.without_training()  # the receiver cleans it for them once, which is no estimator's time
         scorer = BurstScorer.of(burst)
-        scores = {text: scorer.run(chain.run, self._clock, chain.taps) for text, chain in self.chains.items()}
-        return replace(burst, reference=scorer.reference, scores=scores)
+        scored.reference = scorer.reference
+        scored.scores = {text: scorer.run(chain.run, self._clock, chain.taps) for text, chain in self.chains.items()}
+        return scored
 
 
 class BurstScorer:
     """Scores the estimates of one burst. An estimator gets the observation alone, and nothing else that is here."""
 
     def __init__(
-        self, observation: Observation, sent: Sent | None, truth: Reference | None = None, start: int = 0
+        self,
+        observation: Observation,
+        sent: Sent | None,
+        truth: Reference | None = None,
+        start: int = 0,
+        disturbances: Disturbances = UNDISTURBED,
     ) -> None:
         """Without the `truth` it fits the channel to what was `sent`. The burst's `start` seeds the unbiased score."""
         self._observation, self._sent = observation, sent
-        self._warning: str | None = None
+        self._disturbances = UNDISTURBED if truth else disturbances  # they mislead only the fit
         self.reference, self._unbiased = truth, None
         if sent and not truth:
             self._unbiased = UnbiasedScorer(observation, sent, start)
@@ -69,10 +79,7 @@ class BurstScorer:
         if sent and burst.true_channel:
             truth = received_truth(burst, sent, burst.true_channel)
             truth = truth if explains(truth, observation, sent) else None
-        scorer = cls(observation, sent, truth, max(burst.start, 0))
-        if sent and not truth:
-            scorer._warning = fit_warning(burst)
-        return scorer
+        return cls(observation, sent, truth, max(burst.start, 0), Disturbances.of(burst))
 
     def run(self, estimator: Estimator, clock: Callable[[], float] = time.perf_counter, taps: int = 0) -> Score:
         """Time the estimator and score its estimate. `taps` are those that it was told to fit, if any."""
@@ -89,7 +96,7 @@ class BurstScorer:
         """Without the truth, the unbiased NMSE needs the `estimator` that gave the estimate."""
         layout, reference = self._observation.layout, self.reference
         score = score_symbols(self._observation, estimate, self._sent)
-        score.seconds, score.warning = seconds, estimate.warning or self._warning
+        score.seconds, score.warning = seconds, estimate.warning
         if reference is None:
             return score
 
@@ -101,7 +108,8 @@ class BurstScorer:
         score.at_floor = reference.error_var is not None and distance <= floor
         score.row_errors = errors + floor
         score.trace_nmse_db = _trace_nmse_db(estimate, score.row_errors, reference, layout.n_rows)
-        score.warning = taps_warning(layout.waveform, reference, taps, nmse) or score.warning
+        own_warning = taps_warning(layout.waveform, reference, taps, nmse) or estimate.warning
+        score.warning = own_warning or self._disturbances.warning(nmse)
 
         # The NMSE for the mean of a run. Against the truth, the one above is unbiased already.
         if self._unbiased and estimator:

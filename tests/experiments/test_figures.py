@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from sweep_helpers import value
+from sweep_helpers import measure, value
 
 from testbed.cli.main import run
 from testbed.experiments.claims import Verdict, tally, verdicts
 from testbed.experiments.claims.fading import fading_1
-from testbed.experiments.claims.reading import Reading
+from testbed.experiments.claims.reading import Reading, is_near, loss_in_words
 from testbed.experiments.figures import figure_names, figure_paths
 from testbed.experiments.plan import Job
 from testbed.experiments.results import Results
@@ -197,6 +197,12 @@ def test_lagrange_and_least_squares_part_where_the_pilots_are_uneven():
     results = Results(load_sweep(*figure_paths(["fading-1"]), changes | {"estimators": estimators}), run_job)
     _, coincide = itertools.islice(fading_1(Reading(results)), 2)
     assert "Lagrange" in coincide.claim and not coincide.agrees
+
+
+def test_a_sweep_that_begins_below_the_target_ber_measures_no_loss(tmp_path):
+    read = Reading(measure(tmp_path, "", estimators=["ls", "ls-dft"], snr_db=[30, 40], trials=2, bounds=False))
+    loss = read.loss("ls", "ls-dft")
+    assert not is_near(loss) and loss_in_words(loss).startswith("not measured")
 
 
 @pytest.mark.figures

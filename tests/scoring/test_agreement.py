@@ -23,7 +23,7 @@ TRACKERS = ["lmmse+em:window=10", "ls-dft+dd:window=10,every=5,causal"]
 
 
 def estimator(text):
-    """The built-in methods before the FFT are too far above the floor to show whether their nudge is right."""
+    """The built-in methods before the FFT are too far above the floor to show whether their perturbation is right."""
     if text != "em before the FFT":
         return parse_estimator(text).run
 

@@ -27,6 +27,7 @@ def clusters_5(read: Reading) -> Claims:
         ("Two turbo rounds bring csc to the ideal receiver", "csc+turbo", PERFECT, "b", 0),
     ):
         loss, sound = (read.loss(label, against, panel, sound_for) for sound_for in (None, label))
-        yield Verdict(claim, f"{loss_in_words(loss)}; {sound:.1f} dB without gross failures", is_near(loss, claimed_db))
+        ours = f"{loss_in_words(loss)}; without gross failures, {loss_in_words(sound)}"
+        yield Verdict(claim, ours, is_near(loss, claimed_db))
     loss = read.loss("ls-dft+turbo", PERFECT, "b")
     yield Verdict("Two turbo rounds bring ls-dft to the ideal receiver", loss_in_words(loss), is_near(loss))

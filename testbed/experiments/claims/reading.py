@@ -30,7 +30,11 @@ def is_near(difference_db: float, claimed_db: float = 0.0) -> bool:
 
 
 def loss_in_words(loss_db: float) -> str:
-    return f"{loss_db:z.2f} dB at a BER of 1e-3" if math.isfinite(loss_db) else "it does not reach a BER of 1e-3"
+    if math.isfinite(loss_db):
+        return f"{loss_db:z.2f} dB at a BER of 1e-3"
+    if loss_db == math.inf:
+        return "it does not reach a BER of 1e-3"
+    return "not measured, since a curve does not cross a BER of 1e-3 within the sweep's SNRs"
 
 
 class Reading:
@@ -52,7 +56,10 @@ class Reading:
         return float(np.nanmin(np.subtract(upper, lower)))
 
     def snr_for_target(self, label: str, panel: str, sound_for: str | None) -> float:
-        """Where the bit error rate first falls through TARGET_BER, with its logarithm interpolated."""
+        """Where the bit error rate first falls through TARGET_BER, with its logarithm interpolated.
+
+        It is infinite if the rate never gets there, and NaN if it is there already at the first SNR.
+        """
         before = None
         for point in self.results.points(panel):
             column = self.results.outcome(point).column
@@ -61,7 +68,9 @@ class Reading:
                 failed = gross_failures(column(sound_for, "nmse"), column(sound_for, "declined"), point.gross_db)
                 errors[failed == 1] = np.nan
             here = point.place["snr_db"], math.log(max(error_rate(errors, column(label, "bits")).value, 1e-7))
-            if before and here[1] <= math.log(TARGET_BER):
+            if here[1] <= math.log(TARGET_BER):
+                if before is None:
+                    return math.nan
                 return float(np.interp(math.log(TARGET_BER), (here[1], before[1]), (here[0], before[0])))
             before = here
         return math.inf

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from testbed.channel.truth import TrueChannel
+from testbed.common.arrays import Complex
 from testbed.common.one_line import in_db, one_line
 from testbed.estimators.model import Observation
 from testbed.estimators.score import Reference, Score
@@ -41,6 +42,7 @@ class Burst:
     observation: Observation | None = None  # its waveform need not be the receiver's: wifi-n also hears wifi
     findings: Findings = NOTHING
     before_mitigation: Observation | None = None  # as first seen, if impairments were then taken out
+    received: Complex | None = None  # its samples before any correction, in which the scorer looks for clipping
     sent: Sent | None = None
     true_channel: TrueChannel | None = None  # of a simulated link; added for the scorer once the burst is decoded
     simulated: bool = False  # its source says so
