@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.common.arrays import Complex, Ints, Real, Records
-from testbed.common.jit import jitable, kernel, short_kernel
-from testbed.common.power import mean_power
+from testbed.common.jit import jitable, short_kernel
 from testbed.phy.field_tables import MAX_BURST_SAMPLES
 from testbed.phy.layout import Layout
 from testbed.receiver.buffer import SampleBuffer
@@ -45,6 +44,7 @@ SYNC = np.dtype(
         ("sfo_std", float),  # infinite unless it was measured
         ("dc", complex),
         ("noise_var", float),  # per cell
+        ("power", float),  # the mean of its samples, noise included
         ("needs_resampling", bool),  # FFT windows at the nearest sample will not do
         ("window_cfo_rad_per_sample", float),  # the offsets with which its FFT windows were cut
         ("window_sfo", float),
@@ -118,12 +118,6 @@ class Batch:
     def offsets(self, number: int) -> Offsets:
         return Offsets(*(self.sync[name].item(number) for name in Offsets._fields))
 
-    def powers(self) -> list[float]:
-        """The mean power of each burst as received, without DC."""
-        powers = np.empty(len(self))
-        _mean_powers(self.bursts, self.waveform.oversampling, powers)
-        return [*powers.tolist()]
-
     def part(self, numbers: list[int]) -> "Batch":
         """These bursts, as far as they are synchronised, to be demodulated again."""
         part, factor = copy(self), self.waveform.oversampling
@@ -168,19 +162,9 @@ def _place(acquired: Records, extents: Records) -> tuple[int, int]:
     for number, extent in enumerate(extents):
         extent.margin, extent.first_row, extent.first_cell = margin_samples(extent.n_samples), n_rows, n_cells
         extent.first_sample = acquired[number].start - acquired[number].early - extent.margin
-        first, stop = (
-            min(first, extent.first_sample),
-            max(stop, acquired[number].start + extent.n_samples + extent.margin),
-        )
+        first = min(first, extent.first_sample)
+        stop = max(stop, acquired[number].start + extent.n_samples + extent.margin)
         n_rows, n_cells = n_rows + extent.n_rows, n_cells + extent.n_cells
     for extent in extents:
         extent.first_sample -= first
     return first, stop
-
-
-@kernel
-def _mean_powers(bursts: Bursts, oversampling: int, powers: Real) -> None:
-    for number, extent in enumerate(bursts.extents):
-        preamble = bursts.acquired[number]
-        first = (extent.first_sample + extent.margin + preamble.early) * oversampling
-        powers[number] = mean_power(bursts.samples[first : first + extent.n_samples * oversampling], preamble.dc)

@@ -149,7 +149,7 @@ def _offsets(batch: Batch) -> list[tuple[float, float, float]]:
 
 
 def _results(batch: Batch, seen: list[Observation], tried: _Try) -> list[Decoded]:
-    results, offsets, powers = [], _offsets(batch), batch.powers()
+    results, offsets, powers = [], _offsets(batch), batch.sync["power"].tolist()
     for number, (frame, estimate) in enumerate(zip(tried.frames, tried.estimates, strict=True)):
         own = None if frame.fcs_ok else batch.cells(number)
         data = Equalised(tried.data.values[own], tried.data.weights[own]) if own else None

@@ -7,6 +7,7 @@ import numpy as np
 from testbed.common.arrays import Complex, Ints, Real
 from testbed.common.jit import kernel
 from testbed.common.phasor import cycles_of, phasor, phasor_of_cycles
+from testbed.common.power import mean_power
 from testbed.estimators.model import Observation
 from testbed.phy.modulation import fft_windows, symbol_samples
 from testbed.phy.preambles import preamble_samples
@@ -49,7 +50,7 @@ def _transform(batch: Batch, which: Ints) -> tuple[Complex, Real]:
     waveform, edges = batch.waveform, np.cumsum(batch.extents["n_rows"][which])
     windows, slopes_rad = np.empty((edges[-1], waveform.fft_size), np.complex64), np.zeros(edges[-1])
     padding = batch.longest.is_padded * waveform.guard
-    _cut_windows(batch.bursts, batch.longest.starts, padding, which, windows, slopes_rad)
+    _cut_windows(batch.bursts, batch.numerology, padding, which, windows, slopes_rad)
     for place in np.flatnonzero(batch.sync["needs_resampling"][which]).tolist():
         layout = batch.layouts[which[place]]
         windows[edges[place] - layout.n_rows : edges[place]] = fft_windows(layout, _symbols(batch, which[place]))
@@ -80,9 +81,15 @@ def _symbols_without_phase(batch: Batch, number: int) -> Complex:
 
 
 @kernel
-def _cut_windows(bursts: Bursts, starts: Ints, padding: Ints, which: Ints, windows: Complex, slopes_rad: Real) -> None:
-    """Fill in the last two: each row without DC and carrier offset, with its `padding` added to its start."""
-    samples, size, first_row, longest = bursts.samples, windows.shape[1], 0, 0
+def _cut_windows(
+    bursts: Bursts, numerology: Numerology, padding: Ints, which: Ints, windows: Complex, slopes_rad: Real
+) -> None:
+    """Fill in the last two: each row without DC and carrier offset, with its `padding` added to its start.
+
+    It measures each burst's power too, which costs nothing while the samples are being fetched anyway.
+    """
+    samples, starts, factor = bursts.samples, numerology.starts, numerology.oversampling
+    size, first_row, longest = windows.shape[1], 0, 0
     for n_padded in padding:
         longest = max(longest, n_padded)
     rotation = np.empty(size + longest, np.complex64)
@@ -90,6 +97,8 @@ def _cut_windows(bursts: Bursts, starts: Ints, padding: Ints, which: Ints, windo
         extent, burst = bursts.extents[number], bursts.sync[number]
         cfo, sfo, dc = burst.cfo_rad_per_sample, burst.sfo, np.complex64(burst.dc)
         burst.window_cfo_rad_per_sample, burst.window_sfo = cfo, sfo
+        start = (extent.first_sample + extent.margin + bursts.acquired[number].early) * factor
+        burst.power = mean_power(samples[start : start + extent.n_samples * factor], burst.dc)
         for index in range(len(rotation)):
             rotation[index] = phasor(-cfo * index)
         for row in range(0 if burst.needs_resampling else extent.n_rows):

@@ -38,10 +38,7 @@ def _divide_each(
     bursts: Bursts, which: Ints, responses: Complex, amplitudes: Real, rows: Ints, columns: Ints, data: Equalised
 ) -> None:
     for number in which:
-        extent, response, noise_var = (
-            bursts.extents[number],
-            responses[number : number + 1],
-            bursts.sync[number].noise_var,
-        )
+        extent, noise_var = bursts.extents[number], bursts.sync[number].noise_var
         grid, own = bursts.grid[extent.first_row :], slice(extent.first_cell, extent.first_cell + extent.n_cells)
-        divide(grid, response, amplitudes, noise_var, rows, columns, data.values[own], data.weights[own])
+        values, weights = data.values[own], data.weights[own]
+        divide(grid, responses[number : number + 1], amplitudes, noise_var, rows, columns, values, weights)

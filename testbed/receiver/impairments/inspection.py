@@ -108,9 +108,8 @@ def _inspect(
             n_cells = _read_row(data, extent, cell, bursts.grid[extent.first_row + at], burst.noise_var, row)
             half = int(2 * sample + 1 > n_sampled) - int(2 * sample + 1 < n_sampled)
             _add_row(row, n_cells, np.float32(half), totals, by_carrier)
-            phase_rad = (
-                burst.cfo_rad_per_sample * numerology.starts[at] + bursts.common_phase_rad[extent.first_row + at]
-            )
+            phase_rad = burst.cfo_rad_per_sample * numerology.starts[at]
+            phase_rad += bursts.common_phase_rad[extent.first_row + at]
             _add_images(row, mirrors[0], mirrors[shift], phasor(2 * phase_rad), totals)
         if totals.error > faintest * totals.signal or (has_failed[number] and totals.signal):
             has_changed = _has_changed(burst, bursts.acquired[number], numerology)

@@ -12,7 +12,7 @@ from testbed.phy.fields import Data
 from testbed.phy.waveform import Waveform
 from testbed.receiver.batch import LARGEST_SFO, Batch, Bursts, Numerology
 from testbed.receiver.demodulation import demodulate, derotate
-from testbed.receiver.tracking.offsets import fit_offsets
+from testbed.receiver.tracking.offsets import OffsetFit, fit_offsets
 from testbed.receiver.tracking.products import Prior, derotated, products_of
 
 SFO_STD = 50e-6  # what two cheap oscillators may differ by
@@ -87,30 +87,34 @@ def _fit_bursts(bursts: Bursts, numerology: Numerology, which: Ints, known: Know
         products = _with_common_phase(products, omegas, t[:n_fitted], common_phase_rad)
         cfo_mean, cfo_var = preamble.cfo_rad_per_sample - burst.cfo_rad_per_sample, CFO_VAR_FACTOR * preamble.cfo_var
         prior, phases = Prior(cfo_mean, -burst.sfo, cfo_var, SFO_STD**2), np.empty(n_fitted)
-        cfo_step, sfo_step, sfo_std, scatter, n_pairs = fit_offsets(products, omegas, t[:n_fitted], prior, phases)
-        if not is_finite(cfo_step + sfo_step + scatter):
+        fit, is_whole = fit_offsets(products, omegas, t[:n_fitted], prior, phases), n_fitted == extent.n_rows
+        if not is_finite(fit.cfo + fit.sfo + fit.noise_var):
             continue
-
-        sfo, is_whole = min(max(burst.sfo + sfo_step, -LARGEST_SFO), LARGEST_SFO), n_fitted == extent.n_rows
-        burst.cfo_rad_per_sample, burst.sfo, sfo_step = burst.cfo_rad_per_sample + cfo_step, sfo, sfo - burst.sfo
-        if is_whole:
-            if n_pairs < 2 * PREAMBLE_PAIRS:
-                scatter = (scatter * n_pairs + PREAMBLE_PAIRS) / (n_pairs + PREAMBLE_PAIRS)
-            burst.noise_var = max(scatter * burst.noise_var, 1e-10 * preamble.power)
-        is_measured = n_pairs > 0 and abs(sfo) < LARGEST_SFO
-        burst.sfo_std = min(sfo_std * math.sqrt(scatter), SFO_STD) if is_measured else math.inf
-
+        sfo_step = _update(burst, fit, is_whole, preamble.power)
         is_stale[number] = _must_cut_again(burst, preamble.power / burst.noise_var, extent.n_samples, numerology)
+
         steps_rad, slopes_rad = np.empty(extent.n_rows), np.empty(extent.n_rows)
         for row in range(extent.n_rows):
             phase = phases[row] if is_whole else 0.0
-            steps_rad[row], slopes_rad[row] = (
-                cfo_step * t[row] + phase - common_phase_rad[row],
-                sfo_step * spacing * t[row],
-            )
-            common_phase_rad[row] = phase
+            steps_rad[row], common_phase_rad[row] = fit.cfo * t[row] + phase - common_phase_rad[row], phase
+            slopes_rad[row] = sfo_step * spacing * t[row]
         if not is_stale[number]:
             derotate(grid[: extent.n_rows], numerology.carriers, steps_rad, slopes_rad)
+
+
+@kernel
+def _update(burst: Any, fit: OffsetFit, is_whole: bool, power: float) -> float:
+    """Add the fit to the `burst`, a SYNC. Returns the step that its SFO took."""
+    before, noise_ratio = burst.sfo, fit.noise_var  # the products were in units of the noise so far
+    burst.cfo_rad_per_sample += fit.cfo
+    burst.sfo = min(max(before + fit.sfo, -LARGEST_SFO), LARGEST_SFO)
+    if fit.n_pairs < 2 * PREAMBLE_PAIRS:
+        noise_ratio = (noise_ratio * fit.n_pairs + PREAMBLE_PAIRS) / (fit.n_pairs + PREAMBLE_PAIRS)
+    if is_whole:
+        burst.noise_var = max(noise_ratio * burst.noise_var, 1e-10 * power)
+    is_measured = fit.n_pairs > 0 and abs(burst.sfo) < LARGEST_SFO
+    burst.sfo_std = min(fit.sfo_std * math.sqrt(noise_ratio), SFO_STD) if is_measured else math.inf
+    return float(burst.sfo - before)
 
 
 @kernel
@@ -131,13 +135,10 @@ def _must_cut_again(burst: Any, snr: float, n_samples: int, numerology: Numerolo
     """
     sfo_error = math.pi / 2 * burst.sfo  # the frequency error that it gives a carrier half-way to the band's edge
     cfo_error = burst.cfo_rad_per_sample - burst.window_cfo_rad_per_sample
-    burst.needs_resampling = (
-        numerology.oversampling > 1 or leakage(sfo_error, numerology.fft_size) * snr > SAFE_INTERFERENCE
-    )
+    bearable, size = SAFE_INTERFERENCE / snr, numerology.fft_size
+    burst.needs_resampling = numerology.oversampling > 1 or leakage(sfo_error, size) > bearable
     has_slipped = abs(burst.sfo - burst.window_sfo) * n_samples > SAFE_SLIP
-    return bool(
-        burst.needs_resampling or has_slipped or leakage(cfo_error, numerology.fft_size) * snr > SAFE_INTERFERENCE
-    )
+    return bool(burst.needs_resampling or has_slipped or leakage(cfo_error, size) > bearable)
 
 
 @jitable
