@@ -53,8 +53,8 @@ SYNC = np.dtype(
 )
 
 
-class Bursts(NamedTuple):
-    """A batch's arrays, as kernels take them."""
+class BatchArrays(NamedTuple):
+    """A batch, as kernels take it."""
 
     samples: Complex
     grid: Complex  # (n_rows, n_used)
@@ -77,7 +77,7 @@ class Numerology(NamedTuple):
 class Batch:
     """The stages fill in `sync`, `grid` and `common_phase_rad`, where the bursts' rows follow one another.
 
-    The grid is always free of the offsets in `sync` and of the common phase.
+    The grid is always free of the offsets in `sync` and of the common phase. A burst's `number` is its place here.
     """
 
     def __init__(self, buffer: SampleBuffer, acquisitions: Sequence[Acquisition], layouts: Sequence[Layout]) -> None:
@@ -97,8 +97,8 @@ class Batch:
         return len(self.layouts)
 
     @property
-    def bursts(self) -> Bursts:
-        return Bursts(self.samples, self.grid, self.common_phase_rad, self.extents, self.sync, self.acquired)
+    def arrays(self) -> BatchArrays:
+        return BatchArrays(self.samples, self.grid, self.common_phase_rad, self.extents, self.sync, self.acquired)
 
     @property
     def numerology(self) -> Numerology:

@@ -35,7 +35,7 @@ MOST_RETRIES = 2  # in white noise, more gain nothing
 class Decoded:
     """What the stages make of one burst."""
 
-    observation: Observation  # never from a second try, which uses decoded data that estimators must not gain from
+    observation: Observation  # never from a retry, which uses decoded data that estimators must not gain from
     cfo_rad_per_sample: float
     sfo: float
     sfo_std: float  # infinite unless it was measured
@@ -44,7 +44,7 @@ class Decoded:
     data: Equalised | None  # only if no check sum vouches for the frame
     snr: float | None = None  # only if it is impaired; else the observation's noise tells it
     findings: Findings = NOTHING
-    before_mitigation: Observation | None = None  # the first try's, if it is impaired
+    before_mitigation: Observation | None = None  # only if it is impaired
 
 
 class _Try(NamedTuple):
@@ -54,7 +54,7 @@ class _Try(NamedTuple):
 
 
 class Decoder:
-    """It holds two estimators, which are the same unless `decode_with` names one. Then there is no second try.
+    """It holds two estimators, which are the same unless `decode_with` names one. Then there is no retry.
 
     `chain` equalises the data. `own` is the waveform's, and takes every decision that changes the observation, so that
     the estimators see the same burst whichever one decodes it.
@@ -76,7 +76,7 @@ class Decoder:
         self.chain = chosen or self.own
 
     def sync_estimates(self, seen: Sequence[Observation]) -> Sequence[Estimate | Declined]:
-        """The channels for reading headers and for hard decisions: from any opening training, or else by `own`."""
+        """The channels that decisions for synchronisation rest on: from any opening training, or else by `own`."""
         if self._waveform.training.symbols:
             return [*map(Estimate, from_opening_training(seen))]
         return self.own.run_batch(seen)
@@ -97,7 +97,7 @@ class Decoder:
 
     def _track(self, batch: Batch, is_used: Mask | None = None) -> None:
         if tracks_by_decisions(self._waveform):
-            track_decisions(batch, self.sync_estimates)
+            track_decisions(batch, self.sync_estimates, is_used)
         else:
             track_pilots(batch, is_used)
 

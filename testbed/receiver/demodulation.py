@@ -11,7 +11,7 @@ from testbed.common.power import mean_power
 from testbed.estimators.model import Observation
 from testbed.phy.modulation import fft_windows, symbol_samples
 from testbed.phy.preambles import preamble_samples
-from testbed.receiver.batch import Batch, Bursts, Numerology
+from testbed.receiver.batch import Batch, BatchArrays, Numerology
 from testbed.receiver.resampling import resample
 
 
@@ -35,7 +35,7 @@ def sample_at_peak(batch: Batch) -> None:
 def demodulate(batch: Batch, which: Ints) -> None:
     """Fill in the grid of these bursts. A window starts at the nearest sample, and a phase slope does the rest."""
     spectra, slopes_rad = _transform(batch, which)
-    _pick_carriers(batch.bursts, batch.numerology, which, spectra, slopes_rad)
+    _pick_carriers(batch.arrays, batch.numerology, which, spectra, slopes_rad)
 
 
 def spectra(batch: Batch) -> Complex:
@@ -50,7 +50,7 @@ def _transform(batch: Batch, which: Ints) -> tuple[Complex, Real]:
     waveform, edges = batch.waveform, np.cumsum(batch.extents["n_rows"][which])
     windows, slopes_rad = np.empty((edges[-1], waveform.fft_size), np.complex64), np.zeros(edges[-1])
     padding = batch.longest.is_padded * waveform.guard
-    _cut_windows(batch.bursts, batch.numerology, padding, which, windows, slopes_rad)
+    _cut_windows(batch.arrays, batch.numerology, padding, which, windows, slopes_rad)
     for place in np.flatnonzero(batch.sync["needs_resampling"][which]).tolist():
         layout = batch.layouts[which[place]]
         windows[edges[place] - layout.n_rows : edges[place]] = fft_windows(layout, _symbols(batch, which[place]))
@@ -82,22 +82,22 @@ def _symbols_without_phase(batch: Batch, number: int) -> Complex:
 
 @kernel
 def _cut_windows(
-    bursts: Bursts, numerology: Numerology, padding: Ints, which: Ints, windows: Complex, slopes_rad: Real
+    batch: BatchArrays, numerology: Numerology, padding: Ints, which: Ints, windows: Complex, slopes_rad: Real
 ) -> None:
     """Fill in the last two: each row without DC and carrier offset, with its `padding` added to its start.
 
     It measures each burst's power too, which costs nothing while the samples are being fetched anyway.
     """
-    samples, starts, factor = bursts.samples, numerology.starts, numerology.oversampling
+    samples, starts, factor = batch.samples, numerology.starts, numerology.oversampling
     size, first_row, longest = windows.shape[1], 0, 0
     for n_padded in padding:
         longest = max(longest, n_padded)
     rotation = np.empty(size + longest, np.complex64)
     for number in which:
-        extent, burst = bursts.extents[number], bursts.sync[number]
+        extent, burst = batch.extents[number], batch.sync[number]
         cfo, sfo, dc = burst.cfo_rad_per_sample, burst.sfo, np.complex64(burst.dc)
         burst.window_cfo_rad_per_sample, burst.window_sfo = cfo, sfo
-        start = (extent.first_sample + extent.margin + bursts.acquired[number].early) * factor
+        start = (extent.first_sample + extent.margin + batch.acquired[number].early) * factor
         burst.power = mean_power(samples[start : start + extent.n_samples * factor], burst.dc)
         for index in range(len(rotation)):
             rotation[index] = phasor(-cfo * index)
@@ -114,13 +114,13 @@ def _cut_windows(
 
 
 @kernel
-def _pick_carriers(bursts: Bursts, numerology: Numerology, which: Ints, spectra: Complex, slopes_rad: Real) -> None:
-    grid, common_phase_rad, carriers = bursts.grid, bursts.common_phase_rad, numerology.carriers
+def _pick_carriers(batch: BatchArrays, numerology: Numerology, which: Ints, spectra: Complex, slopes_rad: Real) -> None:
+    grid, common_phase_rad, carriers = batch.grid, batch.common_phase_rad, numerology.carriers
     source, bins = 0, np.empty(len(carriers), np.uint64)
     for column, carrier in enumerate(carriers):
         bins[column] = carrier % numerology.fft_size
     for number in which:
-        first, n_rows, has_phase = bursts.extents[number].first_row, bursts.extents[number].n_rows, False
+        first, n_rows, has_phase = batch.extents[number].first_row, batch.extents[number].n_rows, False
         for row in range(n_rows):
             cells, spectrum = grid[first + row], spectra[source + row]
             for column in range(len(bins)):

@@ -8,7 +8,7 @@ from testbed.common.arrays import Complex, Ints, Real
 from testbed.common.jit import kernel
 from testbed.estimators.model import Declined, Estimate, Observation, equalise_with
 from testbed.phy.equaliser import Equalised, divide
-from testbed.receiver.batch import Batch, Bursts
+from testbed.receiver.batch import Batch, BatchArrays
 
 
 def equalise(batch: Batch, observations: Sequence[Observation], estimates: Sequence[Estimate | Declined]) -> Equalised:
@@ -29,16 +29,16 @@ def equalise(batch: Batch, observations: Sequence[Observation], estimates: Seque
         else:
             own = batch.cells(number)
             data.values[own], data.weights[own] = equalise_with(observations[number], estimate)
-    _divide_each(batch.bursts, np.array(divided, int), responses, waveform.amplitudes, cells.rows, cells.columns, data)
+    _divide_each(batch.arrays, np.array(divided, int), responses, waveform.amplitudes, cells.rows, cells.columns, data)
     return data
 
 
 @kernel
 def _divide_each(
-    bursts: Bursts, which: Ints, responses: Complex, amplitudes: Real, rows: Ints, columns: Ints, data: Equalised
+    batch: BatchArrays, which: Ints, responses: Complex, amplitudes: Real, rows: Ints, columns: Ints, data: Equalised
 ) -> None:
     for number in which:
-        extent, noise_var = bursts.extents[number], bursts.sync[number].noise_var
-        grid, own = bursts.grid[extent.first_row :], slice(extent.first_cell, extent.first_cell + extent.n_cells)
+        extent, noise_var = batch.extents[number], batch.sync[number].noise_var
+        grid, own = batch.grid[extent.first_row :], slice(extent.first_cell, extent.first_cell + extent.n_cells)
         values, weights = data.values[own], data.weights[own]
         divide(grid, responses[number : number + 1], amplitudes, noise_var, rows, columns, values, weights)

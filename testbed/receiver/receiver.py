@@ -16,7 +16,7 @@ from testbed.receiver.batch import Batch
 from testbed.receiver.batching import batches_of
 from testbed.receiver.candidate import Candidate
 from testbed.receiver.decoding import Decoder
-from testbed.receiver.results.assembly import Origin, assemble
+from testbed.receiver.results.assembly import SourceIndices, assemble
 from testbed.receiver.results.burst import Burst
 from testbed.receiver.results.counting import BurstCounter
 from testbed.receiver.results.pilot_checks import is_false_alarm, pilots_contradict
@@ -61,7 +61,7 @@ class Receiver:
             bursts = self.flush()
         if len(block.samples):
             if not self._search.buffer.has_begun:
-                self._origin = Origin(block.start, block.step * self._waveform.oversampling)
+                self._source_indices = SourceIndices(block.start, block.step * self._waveform.oversampling)
             self.counts.samples += len(block.samples)
             self._search.buffer.append(block.samples)
         if self._search.buffer.end >= self._selection.samples_needed:
@@ -88,7 +88,7 @@ class Receiver:
     def _begin_capture(self) -> None:
         self._search.restart()
         self._counter.restart()
-        self._selection, self._origin = Selection(self._waveform, self._search), Origin()
+        self._selection, self._source_indices = Selection(self._waveform, self._search), SourceIndices()
 
     def _take_bursts(self) -> list[Burst]:
         bursts: list[Burst] = []
@@ -111,7 +111,7 @@ class Receiver:
         if candidate.is_cut or not candidate.is_header_ok:
             self._counter.count_unread(candidate.is_cut)
             return False
-        burst = assemble(candidate, self._origin, self.settings, self._counter.last_number)
+        burst = assemble(candidate, self._source_indices, self.settings, self._counter.last_number)
         if self.for_estimators:
             start = candidate.acquisition.start
             burst.received = self._search.buffer.take(start, start + candidate.layout.n_samples)

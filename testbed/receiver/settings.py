@@ -13,6 +13,6 @@ class ReceiverSettings:
     rate_mbps: float | None = None  # these two matter only without a header
     length: int | None = None
     seed: int = 0  # of the test pattern
-    decode_with: str | None = None  # exactly this estimator, with no second try
+    decode_with: str | None = None  # exactly this estimator, with no retry
     sent: Sequence[Sent] = ()  # the bursts of the user's own transmitter, in place of the pattern
     station: str | None = None  # keep only this sender's frames; as `mac.parse_station` gives it

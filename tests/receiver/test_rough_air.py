@@ -254,3 +254,9 @@ def test_the_snr_is_right_if_the_loop_loses_a_frame_that_the_cleaned_burst_still
     *_, slot = impairments.slots(impairments.CASES["settling 50k/20us"], 54, 29, 55, seed=5)
     (burst,), _ = receive(WIFI, slot.samples)
     assert burst.fcs_ok and burst.snr_db == pytest.approx(29, abs=1.5)
+
+
+def test_tracking_by_decisions_leaves_out_the_jammed_cells():
+    waveform = load_waveform("wifi:pilots.places=[7],pilots.values=[1]")
+    samples = send(waveform, 12, 24, 500, snr_db=25, bluetooth_db=-5, bluetooth_duty=1, cfo_hz=5e4, clock_ppm=20)[1]
+    assert [burst.cfo_hz for burst in receive(waveform, samples)[0]] == pytest.approx([5e4] * 12, abs=200)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from over_the_air import receive, send
+from over_the_air import noise, receive, send
 
 from testbed.phy.catalogue import load_waveform
 
@@ -87,3 +87,11 @@ def test_the_clock_offset_scatters_by_its_stated_deviation(rate, length, snr_db)
     assert np.mean([((burst.clock_ppm - 20) / burst.clock_std_ppm) ** 2 for burst in bursts]) == pytest.approx(
         1, abs=0.4
     )
+
+
+def test_zero_padding_adds_its_noise_in_flat_fading_too():
+    waveform = load_waveform("fading-pilots:guard_type=zp,guard=120")
+    samples = send(waveform, 4)[1]
+    bursts, _ = receive(waveform, samples + noise(np.random.default_rng(0), len(samples), 0.01))
+    per_cell = 0.01 / waveform.oversampling * (480 + 120) / 480
+    assert np.mean([burst.observation.noise_var for burst in bursts]) == pytest.approx(per_cell, rel=0.06)

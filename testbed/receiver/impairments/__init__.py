@@ -1,6 +1,6 @@
 """Interference, gain steps, phase drift, IQ imbalance, and a channel that moves within the burst.
 
-`inspection` tests every burst, and `mitigation` takes those that fail the test, one by one:
+`inspection` finds the bursts that have any, and `mitigation` takes those, one by one:
 
 1. `model` says what may have happened to the burst, and `fitting` fits that by expectation maximisation.
    - The E step, `posterior`, follows the channel (`channel_tracking`) and measures the `noise` in each cell.

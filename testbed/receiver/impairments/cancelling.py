@@ -11,6 +11,8 @@ from testbed.receiver.impairments.tones import Tone
 
 EVIDENCE = 16.0  # times one cell's noise, which a term must explain if it is not to be chance
 LEAST_SHARE = 0.01  # of the noise in all cells, which it must explain to be worth it
+CLEAR_END = 0.02  # of what an image explains; by so much one end's must beat the other's to be told from it
+RIDGE = 1e-5  # keeps the fit stable where two terms look alike
 
 
 class AdditiveImpairments(NamedTuple):
@@ -48,7 +50,8 @@ def refit(
 ) -> tuple[AdditiveImpairments, float]:
     """Better estimates, and the share of the noise that they explain and the earlier ones did not.
 
-    `spectra_of` demodulates anything that is shaped like the burst's `samples`, which were heard at `times`.
+    `spectra_of` demodulates anything that is shaped like the burst's `samples`, which were heard at `times`. The
+    terms are, in order: each tone, each tone's error of frequency, DC, the receiver's image and the sender's.
     """
     tones = [spectra_of(tone._replace(amplitude=1).at(times)) for tone in before.tones]
     half = before.tones[0].middle if before.tones else 1.0
@@ -63,7 +66,7 @@ def refit(
     shapes = np.array(terms).reshape(len(terms), -1)
     basis = shapes * roots
     gram = (basis.conj() @ basis.T).astype(complex)
-    gram += np.diag(1e-5 * gram.diagonal() + 1e-30)
+    gram += np.diag(RIDGE * gram.diagonal() + 1e-30)
     matches = basis.conj() @ (left.cells.ravel() * roots) + gram @ sizes
 
     def fit(kept: list[int]) -> tuple[Complex, float]:
@@ -71,16 +74,17 @@ def refit(
         solution[kept] = np.linalg.solve(gram[kept][:, kept], matches[kept])
         return solution, float(np.vdot(matches, solution).real)
 
-    # The term that explains most joins the others, until none is worth it.
-    kept, least = [*range(2 * len(tones))], max(EVIDENCE, LEAST_SHARE * left.cells.size)
+    # The tones are always kept. Of the other terms, the one that explains most joins them, until none is worth it.
+    dc_term = 2 * len(tones)
+    kept, least = [*range(dc_term)], max(EVIDENCE, LEAST_SHARE * left.cells.size)
     (solution, explained), is_end_known = fit(kept), True
     while rest := {term: fit([*kept, term]) for term in range(len(terms)) if term not in kept}:
         best = max(rest, key=lambda term: rest[term][1])
         if not rest[best][1] > explained + least:
             break
-        images = [rest[term][1] for term in rest if term > 2 * len(tones)]
-        if best > 2 * len(tones) and len(images) == 2:
-            is_end_known = abs(images[0] - images[1]) > max(EVIDENCE, 0.02 * (max(images) - explained))
+        images = [rest[term][1] for term in rest if term > dc_term]
+        if best > dc_term and len(images) == 2:
+            is_end_known = abs(images[0] - images[1]) > max(EVIDENCE, CLEAR_END * (max(images) - explained))
         (solution, explained), kept = rest[best], [*kept, best]
 
     better = [
@@ -88,7 +92,7 @@ def refit(
         for tone, size, slope, term in zip(before.tones, solution, solution[len(tones) :], kept, strict=False)
         if abs(size) ** 2 * gram[term, term].real > EVIDENCE
     ]
-    dc, rx_image, tx_image = [*solution[2 * len(tones) :].tolist(), 0, 0][:3]
+    dc, rx_image, tx_image = [*solution[dc_term:].tolist(), 0, 0][:3]  # the images are 0 unless they were terms
     additive = AdditiveImpairments(tuple(better), dc, rx_image, tx_image, is_end_known or bool(rx_image and tx_image))
     # It is held against the usual noise, since a term's own error raises the noise on the carriers where it lies.
     change = (solution - sizes).astype(np.complex64) @ shapes

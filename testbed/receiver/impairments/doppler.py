@@ -10,7 +10,7 @@ from testbed.receiver.impairments.channel_tracking import TrackedChannel
 
 SHORTEST_LAG = 6  # rows; nearer ones share their error
 LARGEST_CHANGE = 0.1  # of the power; beyond it the change no longer grows with the square of the time
-LEAST_CHANGE = 1e-4
+LEAST_CHANGE, CLEAR_CHANGE = 1e-4, 4.0  # of the power, and times what the tracking's error gives; both are needed
 
 
 def doppler_per_sample(layout: Layout, tracked: TrackedChannel) -> float | None:
@@ -27,7 +27,7 @@ def doppler_per_sample(layout: Layout, tracked: TrackedChannel) -> float | None:
     noise = 2 * float(np.mean(tracked.channel_var.sum(axis=1) / sizes**2))
     while (change := _change(layout, shapes[:-lag], shapes[lag:])) > noise + LARGEST_CHANGE and lag >= 2 * SHORTEST_LAG:
         lag //= 2
-    if not change > 4 * noise + LEAST_CHANGE:
+    if not change > CLEAR_CHANGE * noise + LEAST_CHANGE:
         return None
     change += 2 * float(np.mean((sizes[lag:] - sizes[:-lag]) ** 2) / np.mean(sizes**2)) - noise
     return math.sqrt(change / 2) / (math.pi * float(np.mean(layout.starts[lag:] - layout.starts[:-lag])))

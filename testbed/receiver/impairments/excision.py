@@ -14,8 +14,13 @@ from testbed.receiver.impairments.channel_tracking import decide
 from testbed.receiver.impairments.noise import median, noise_per_cell
 
 ITERATIONS = 8
-STANDS_OUT = 4.0  # times the floor
-MOST_LOUD_ROWS = 24
+STANDS_OUT = 4.0  # times the floor: a carrier under a narrow band, or a line of its spectrum
+LOUD_ROW = 1.5  # times the floor, on all carriers: a row that an impulse has hit
+LOUD_SAMPLE = 3.0  # times the row's median: a sample of that impulse
+LONGEST_IMPULSE_ROWS = 3  # a longer run of loud rows is another burst or the like
+MOST_LOUD_ROWS = 24  # each costs a matrix inversion in every iteration
+DOUBT = 2.0  # decisions under a narrow band are wrong more often than their variance says
+KEPT_IMPULSE = 0.3  # of its power in the last iteration, since wrong decisions hide a part of it
 LARGEST_FFT = 256  # beyond it the matrices cost too much, and a narrow band leaks into few of the carriers
 
 
@@ -33,9 +38,8 @@ def excised(layout: Layout, cells: Complex, channel: Complex, noise: Real) -> Ex
     `cells` and `noise` are (n_rows, fft_size); the others are (n_rows, n_used).
     """
     bins, floor = layout.waveform.bins, float(noise.min())
-    is_loud = noise.min(axis=1) > 1.5 * floor
-    # A run of loud rows is another burst or the like, and no impulse.
-    if (is_loud[2:] & is_loud[1:-1] & is_loud[:-2])[:-1][is_loud[3:]].any():
+    is_loud = noise.min(axis=1) > LOUD_ROW * floor
+    if np.convolve(is_loud, np.ones(LONGEST_IMPULSE_ROWS + 1, int)).max() > LONGEST_IMPULSE_ROWS:
         return None
     is_jammed = ~is_loud & (noise[:, bins].max(axis=1) > STANDS_OUT * floor)
     if is_loud.sum() > MOST_LOUD_ROWS or layout.waveform.fft_size > LARGEST_FFT or not (is_loud | is_jammed).any():
@@ -55,11 +59,10 @@ def excised(layout: Layout, cells: Complex, channel: Complex, noise: Real) -> Ex
         decision_var[:, bins] = strengths * sent_var
         if is_jammed.any():
             covariance = transform @ _narrowband(left[is_jammed], floor) @ transform.conj().T
-            predicted, _ = _from_the_others(
-                left[is_jammed], covariance, floor + 2 * decision_var[is_jammed].mean(axis=0)
-            )
+            own_var = floor + DOUBT * decision_var[is_jammed].mean(axis=0)
+            predicted, _ = _from_the_others(left[is_jammed], covariance, own_var)
             cleaned[is_jammed] = cells[is_jammed] - predicted
-            energies = np.abs(left - (cells - cleaned)) ** 2 + decision_var + 1e-3 * floor
+            energies = np.abs(left - (cells - cleaned)) ** 2 + decision_var + 1e-3 * floor  # never quite zero
             noise[~is_loud] = noise_per_cell(energies, bins)[~is_loud]
         for row in np.flatnonzero(is_loud).tolist():
             if row not in powers:
@@ -67,7 +70,7 @@ def excised(layout: Layout, cells: Complex, channel: Complex, noise: Real) -> Ex
             covariance = (transform * powers[row]) @ transform.conj().T
             predicted, variances = _from_the_others(left[row : row + 1], covariance, floor + decision_var[row])
             cleaned[row], noise[row] = cells[row] - predicted[0], np.maximum(variances - decision_var[row], floor)
-            powers[row] = np.maximum(_impulse(left[row]), 0.3 * powers[row])
+            powers[row] = np.maximum(_impulse(left[row]), KEPT_IMPULSE * powers[row])
     return Excised(cleaned.take(bins, axis=1), channel, noise.take(bins, axis=1))
 
 
@@ -75,9 +78,8 @@ def _narrowband(left: Complex, floor: float) -> Complex:
     """(fft_size, fft_size) the covariance in time of what stands out in the spectrum of these rows."""
     size = left.shape[1]
     taper = np.blackman(size + 2)[1:-1]
-    spectrum = np.mean(np.abs(np.fft.fft(np.fft.ifft(left, norm="ortho") * taper, 2 * size)) ** 2, axis=0) / (
-        taper @ taper
-    )
+    tapered = np.fft.ifft(left, norm="ortho") * taper
+    spectrum = np.mean(np.abs(np.fft.fft(tapered, 2 * size)) ** 2, axis=0) / (taper @ taper)
     least = STANDS_OUT * max(floor, median(spectrum))
     correlation = np.fft.ifft(np.where(spectrum > least, spectrum, 0))
     return correlation.take(np.subtract.outer(np.arange(size), np.arange(size)))
@@ -87,7 +89,7 @@ def _impulse(left: Complex) -> Real:
     """(fft_size,) the power that stands out in the samples of one row."""
     powers = np.abs(np.fft.ifft(left, norm="ortho")) ** 2
     near = (np.roll(powers, 1) + powers + np.roll(powers, -1)) / 3
-    return np.where(near > 3 * median(near), near, 0)
+    return np.where(near > LOUD_SAMPLE * median(near), near, 0)
 
 
 def _from_the_others(left: Complex, covariance: Complex, own_var: Real) -> tuple[Complex, Real]:

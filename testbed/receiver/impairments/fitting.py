@@ -28,7 +28,7 @@ LEAST_INFORMATION = 0.1  # the share that a cell keeps, however doubtful its dec
 LEAST_DRIFT_RAD = 0.5  # below it, one phase for each row is enough
 PATHS = 3  # that move independently in a small room
 # An iteration is the last if it changes less than all of these:
-SMALL_GAIN = 0.05  # the share of the noise that it removes
+SMALL_IMPROVEMENT = 0.05  # the share of the noise that it removes
 SMALL_NOISE_CHANGE = 0.55  # the rms change of the cells' noise variance, in nepers
 SMALL_SLIP = 2.0  # samples by which it moves the last FFT window
 
@@ -89,9 +89,9 @@ def m_step(posterior: Posterior) -> tuple[Model, bool]:
     tx_image[:, bins] = tracked.channel * mirrored(model.batch.waveform, tracked.sent)
     model, removed = _refitted(model, Residual(posterior.residual / shares, weights * shares, tx_image))
     if model.is_blind:
-        return model, removed < SMALL_GAIN
+        return model, removed < SMALL_IMPROVEMENT
     better = _tracked_again(_with_step_and_drift(model, posterior), posterior)
-    return better, removed < SMALL_GAIN and _is_synchronised_alike(better, model, posterior)
+    return better, removed < SMALL_IMPROVEMENT and _is_synchronised_alike(better, model, posterior)
 
 
 def _with_new_tone(model: Model, residual: Complex, least_share: float) -> Model | None:
@@ -148,7 +148,7 @@ def _is_synchronised_alike(new: Model, old: Model, posterior: Posterior) -> bool
     cfo_change = math.sqrt(np.mean((now["cfo_rad_per_sample"] - before["cfo_rad_per_sample"] + drift_change) ** 2))
     snr = float(np.mean(np.abs(posterior.tracked.channel) ** 2)) / posterior.usual_noise
     return bool(
-        leakage(cfo_change, layout.waveform.fft_size) * snr < SMALL_GAIN
+        leakage(cfo_change, layout.waveform.fft_size) * snr < SMALL_IMPROVEMENT
         and abs(now["sfo"] - before["sfo"]) * layout.n_samples < SMALL_SLIP
         and (new.step and new.step.at) == (old.step and old.step.at)
     )

@@ -65,6 +65,7 @@ def _step_near(gains: Real) -> tuple[int, float] | None:
     near = np.arange(max(row - 3 * SIDE_ROWS, 0), min(row + 3 * SIDE_ROWS, len(level)))
     near = near[((near != row - 1) | (row == 1)) & ((near != row) | (row == len(level) - 1))]
     times = (near - row) / SIDE_ROWS
+    # The step, and a polynomial whose degree grows with the rows at hand.
     terms = np.array([times >= 0, *(times**order for order in range(1 + min(len(near) // 8, 3)))])
     inverse = np.linalg.inv(terms @ terms.T)
     sizes = inverse @ terms @ level[near]
@@ -75,7 +76,10 @@ def _step_near(gains: Real) -> tuple[int, float] | None:
 
 
 def _place_step(received: Complex, expected: Complex, times: Ints, size: float, used: Ints) -> GainStep:
-    """The step of about this size that best maps `expected` to `received`. All three are (n_rows, fft_size)."""
+    """The step of about this size that best maps `expected` to `received`. All three are (n_rows, fft_size).
+
+    With a free gain on either side, the likeliest place has the largest sum of |Σ received expected*|² / Σ |expected|².
+    """
     products = np.cumsum(received * expected.conj(), dtype=complex)
     energies = np.cumsum(np.abs(expected) ** 2, dtype=float) + 1e-300
     before, after = products[:-NEAR], products[-1] - products[:-NEAR]
@@ -86,7 +90,7 @@ def _place_step(received: Complex, expected: Complex, times: Ints, size: float, 
 
     # Wrong decisions draw the step to where it was thought to be. The unused bins need none, so they count for more.
     places, weights = times.ravel()[last - NEAR : last + NEAR] + 0.5, np.full(received.shape[1], UNUSED_WEIGHT)
-    weights[used], weights[0] = 1, 1
+    weights[used], weights[0] = 1, 1  # the unused bin at DC holds the sender's leakage
     left = np.fft.fft(received / np.where(times >= places[:, None, None], ratio, 1) - gain * expected)
     misfits = np.sum(np.abs(left) ** 2 @ weights, axis=1)
     return GainStep(float(places[np.argmin(misfits)]), complex(ratio))

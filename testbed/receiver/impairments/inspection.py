@@ -1,4 +1,4 @@
-"""The one test that every burst passes: do the errors of its hard decisions look like white noise?
+"""Which bursts are impaired: do the errors of their hard decisions look like white noise?
 
 With the decided points p and the errors e, both in units of the noise that the pilots show, white noise gives |e|² a
 mean of 1 in every row and on every carrier, and correlates with nothing. Each impairment breaks that in its own way;
@@ -17,7 +17,7 @@ from testbed.common.phasor import phasor
 from testbed.common.power import abs2
 from testbed.phy.constellations import nearest_point
 from testbed.phy.equaliser import Equalised
-from testbed.receiver.batch import Batch, Bursts, Numerology
+from testbed.receiver.batch import Batch, BatchArrays, Numerology
 from testbed.receiver.impairments.imbalance import mirror_columns
 from testbed.receiver.tracking.known_cells import leakage
 
@@ -31,7 +31,8 @@ MISFIT = 2.6  # between the noise on the data, on the pilots and in the preamble
 HIDDEN = 1.6  # the most by which wrong decisions lessen the errors
 MEAN_EXCESS = 0.6  # about what a carrier adds to the excess by chance
 # These are in standard deviations. The statistics have heavy tails, so they are set where clean bursts stay below.
-UNEVEN_CARRIERS, LOUD_ROW, UNEVEN_GAIN, MOVING_CHANNEL, IMAGE, MOVED_CFO = 12.0, 7.0, 8.0, 9.0, 12.0, 6.0
+UNEVEN_CARRIERS, LOUD_ROW, UNEVEN_GAIN, MOVING_CHANNEL, MOVED_CFO = 12.0, 7.0, 8.0, 9.0, 6.0
+IMAGE = 12.0  # times its variance; chance reaches that in one burst of exp(IMAGE)
 LEAST_IMAGE, LEAST_LEAKAGE = 0.03, 0.2  # of the noise
 
 # Sums over a burst's sampled cells.
@@ -80,19 +81,25 @@ def impaired_bursts(batch: Batch, data: Equalised, has_failed: Sequence[bool], f
     cells = _Data(*data, alphabet, batch.longest.data.rows, batch.longest.data.columns)
     totals, mirrors = np.zeros(len(batch), _TOTALS), mirror_columns(batch.waveform)
     faintest = FAINTEST_FOR_ESTIMATORS if for_estimators else FAINTEST
-    is_impaired = _inspect(batch.bursts, batch.numerology, cells, mirrors, np.array(has_failed), faintest, totals)
+    is_impaired = _inspect(batch.arrays, batch.numerology, cells, mirrors, np.array(has_failed), faintest, totals)
     return [*is_impaired.nonzero()[0].tolist()]
 
 
 @kernel
 def _inspect(
-    bursts: Bursts, numerology: Numerology, data: _Data, mirrors: Ints, has_failed: Mask, faintest: float, sums: Records
+    batch: BatchArrays,
+    numerology: Numerology,
+    data: _Data,
+    mirrors: Ints,
+    has_failed: Mask,
+    faintest: float,
+    sums: Records,
 ) -> Mask:
     n_used, is_impaired = len(numerology.carriers), np.empty(len(sums), np.bool_)
     real, complex_ = np.empty((3, n_used), np.float32), np.empty((4, n_used + 1), np.complex64)
     row, by_carrier = _Row(complex_[0], complex_[1], complex_[2]), _ByCarrier(real[0], real[1], complex_[3], real[2])
     for number, totals in enumerate(sums):
-        extent, burst, is_impaired[number] = bursts.extents[number], bursts.sync[number], False
+        extent, burst, is_impaired[number] = batch.extents[number], batch.sync[number], False
         n_rows = int(data.rows[extent.n_cells - 1]) + 1 - int(data.rows[0])
         if n_rows < FEWEST_ROWS and not has_failed[number]:
             continue
@@ -105,14 +112,14 @@ def _inspect(
         for sample in range(n_sampled):
             cell = sample * (n_rows - 1) // max(n_sampled - 1, 1) * extent.n_cells // n_rows  # any of that row's
             at = data.rows[cell]
-            n_cells = _read_row(data, extent, cell, bursts.grid[extent.first_row + at], burst.noise_var, row)
+            n_cells = _read_row(data, extent, cell, batch.grid[extent.first_row + at], burst.noise_var, row)
             half = int(2 * sample + 1 > n_sampled) - int(2 * sample + 1 < n_sampled)
             _add_row(row, n_cells, np.float32(half), totals, by_carrier)
             phase_rad = burst.cfo_rad_per_sample * numerology.starts[at]
-            phase_rad += bursts.common_phase_rad[extent.first_row + at]
+            phase_rad += batch.common_phase_rad[extent.first_row + at]
             _add_images(row, mirrors[0], mirrors[shift], phasor(2 * phase_rad), totals)
         if totals.error > faintest * totals.signal or (has_failed[number] and totals.signal):
-            has_changed = _has_changed(burst, bursts.acquired[number], numerology)
+            has_changed = _has_changed(burst, batch.acquired[number], numerology)
             is_impaired[number] = has_changed or _is_not_white(totals, by_carrier)
     return is_impaired
 

@@ -11,6 +11,8 @@ from testbed.phy.layout import Layout
 SPAN_ROWS = 17  # over which an interferer is taken as steady
 LOUD_ROW = 1.8  # times the usual level
 COLOURED = 2.5  # the carriers' levels vary this many times more than chance lets them
+PEAK, PEAK_BY_CHANCE = 2.5, 16.0  # times the floor for an interferer; the second, over the rows, comes on top
+NARROW_SHARE = 0.6  # of all that stands above the floor, which must lie near that peak
 JAMMED_TRAINING = 4.0  # times the usual noise; chance alone puts few carriers of two symbols above it
 
 
@@ -79,6 +81,6 @@ def narrow_peak(levels: Real, n_rows: int) -> tuple[float, float] | None:
     floor, peak = median(levels), int(np.argmax(levels))
     excess, reach = np.maximum(levels - floor, 0), max(len(levels) // 20, 2)
     near = np.arange(max(peak - reach, 0), min(peak + reach + 1, len(levels)))
-    if levels[peak] < floor * (2.5 + 16 / n_rows) or excess[near].sum() < 0.6 * excess.sum():
+    if levels[peak] < floor * (PEAK + PEAK_BY_CHANCE / n_rows) or excess[near].sum() < NARROW_SHARE * excess.sum():
         return None
     return float(np.average(near, weights=excess[near])), float(excess.sum())

@@ -60,7 +60,7 @@ class Matcher:
         trials = self._trials(buffer, detections)
         magnitudes, energies = self._correlate(buffer, trials), self._energies(buffer, trials)
         squares = magnitudes.sum(axis=1) ** 2  # adding the segments non-coherently forgives an error of the CFO
-        # A lag that takes in a much stronger burst is held against that energy, or it would match best by chance.
+        # A lag that takes in over twice the usual energy is held against it, or a stronger burst would match by chance.
         peaks = np.argmax(squares / np.maximum(energies, 2 * energies[:, self.reach, None]), axis=1)
         at_peaks = np.arange(len(trials)), peaks
         coefficients = squares[at_peaks] / (energies[at_peaks] * self._energy)

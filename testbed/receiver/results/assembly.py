@@ -17,21 +17,21 @@ from testbed.receiver.settings import ReceiverSettings
 LOWEST_SNR = 1e-2  # the SNR is the power over the noise less 1, which may come out as 0 or below
 
 
-class Origin(NamedTuple):
+class SourceIndices(NamedTuple):
     """Sample n of a capture is the source's `start + n * step`."""
 
     start: float = 0.0
     step: float = 1.0
 
 
-def assemble(candidate: Candidate, origin: Origin, settings: ReceiverSettings, last_number: int | None) -> Burst:
+def assemble(candidate: Candidate, source: SourceIndices, settings: ReceiverSettings, last_number: int | None) -> Burst:
     """`last_number` is that of the latest burst of the test pattern."""
     acquisition, layout, decoded = candidate.acquisition, candidate.layout, candidate.decoded
     measured = decoded or acquisition  # over the whole burst or, if it is only named, over its preamble
     noise_var = decoded.observation.noise_var / layout.waveform.noise_gain if decoded else acquisition.noise_var
     burst = Burst(
-        start=round(origin.start + max(acquisition.start, 0) * origin.step),
-        n_samples=round(layout.n_samples * origin.step),
+        start=round(source.start + max(acquisition.start, 0) * source.step),
+        n_samples=round(layout.n_samples * source.step),
         kind=candidate.format.kind if candidate.format else "data",
         rate_mbps=layout.mode.rate_mbps,
         length=layout.length,

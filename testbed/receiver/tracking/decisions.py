@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from testbed.common.arrays import Complex, Ints
+from testbed.common.arrays import Complex, Ints, Mask
 from testbed.common.jit import kernel
 from testbed.common.phasor import phasor
 from testbed.estimators.model import Declined, Estimate, Observation, equalise_with
@@ -17,6 +17,8 @@ from testbed.receiver.demodulation import demodulate, observations
 from testbed.receiver.tracking.known_cells import track_known
 
 LOOP_CELLS = 100  # from this many cells in a row on, the next row takes over all of its phase
+LEAST_PILOT_SPAN = 0.25  # of the used band; pilots that lie closer cannot show the slope that an SFO gives
+LARGEST_DELAY_STEP = 0.1  # samples; the estimate is linear in the phase, and holds only for small delays
 
 SyncEstimator = Callable[[Sequence[Observation]], Sequence[Estimate | Declined]]
 
@@ -26,15 +28,16 @@ def tracks_by_decisions(waveform: Waveform) -> bool:
     pilots = waveform.pilots
     if waveform.spreading != "none" or len(pilots.places) < 2:
         return True
-    too_close = 4 * (max(pilots.places) - min(pilots.places)) < waveform.carriers[-1] - waveform.carriers[0]
+    too_close = max(pilots.places) - min(pilots.places) < LEAST_PILOT_SPAN * np.ptp(waveform.carriers)
     return bool(too_close and waveform.training.exists and not pilots.shift)
 
 
-def track_decisions(batch: Batch, estimate_each: SyncEstimator) -> None:
-    """Decide a few rows from the first training on, and any before it, fit to them, and go on with twice as many."""
+def track_decisions(batch: Batch, estimate_each: SyncEstimator, is_used: Mask | None = None) -> None:
+    """Decide the rows within `reach` of the first training, the `anchor`; fit to them; and go on with twice as many."""
     sent, reach, going = np.zeros_like(batch.grid), 1, batch.all.tolist()
     anchor = int(batch.longest.is_training.argmax())
-    while going := [number for number in going if max(batch.layouts[number].n_rows - anchor, anchor + 1) > reach]:
+    full_reach = np.maximum(batch.extents["n_rows"] - anchor, anchor + 1)  # that takes in all of each burst
+    while going := [number for number in going if reach < full_reach[number]]:
         reach, seen = max(2 * reach, batch.waveform.training.symbols), observations(batch)
         first, stop = max(anchor + 1 - reach, 0), anchor + reach
         results = zip(going, estimate_each([seen[number] for number in going]), strict=True)
@@ -43,8 +46,9 @@ def track_decisions(batch: Batch, estimate_each: SyncEstimator) -> None:
             sent[batch.rows[number]] = _decided_grid(seen[number], estimate, anchor)
             sent[batch.rows[number]][:first] = 0
         going = [*estimates]
-        track_known(batch, np.array(going, int), sent, stop)
-        # A gain per sample has no way to hold a delay, as a response has.
+        track_known(batch, np.array(going, int), sent if is_used is None else sent * is_used, stop)
+        # In fast flat fading the estimate is one complex gain for each sample. Unlike a response across the carriers
+        # it cannot take up an error of timing, so that must go.
         if fading := [number for number, estimate in estimates.items() if estimate.gain is not None]:
             for number in fading:
                 _remove_delay(batch, number, sent[batch.rows[number]][:stop])
@@ -68,11 +72,10 @@ def _remove_delay(batch: Batch, number: int, expected: Complex) -> None:
     """Move the sampling instant until the first rows, `expected` without any delay, show none."""
     waveform, rows = batch.waveform, batch.rows[number]
     products = np.sum(batch.grid[rows][: len(expected)] * expected.conj(), axis=0)
-    rates = 2 * np.pi * waveform.carriers / waveform.fft_size
     products *= np.exp(-1j * np.angle(products.sum()))
-    delay = -np.sum(rates * products.imag) / (np.sum(rates**2 * np.abs(products)) + 1e-300)
-    batch.sync["origin"][number] += np.clip(np.nan_to_num(delay), -0.1, 0.1)
-    batch.common_phase_rad[rows] = 0
+    delay = -np.sum(waveform.omegas * products.imag) / (np.sum(waveform.omegas**2 * np.abs(products)) + 1e-300)
+    batch.sync["origin"][number] += np.clip(np.nan_to_num(delay), -LARGEST_DELAY_STEP, LARGEST_DELAY_STEP)
+    batch.common_phase_rad[rows] = 0  # it is the fading's own, and so for the estimators to find
 
 
 @kernel

@@ -10,7 +10,7 @@ from testbed.common.arrays import Complex, Ints, Mask, Real
 from testbed.common.jit import is_finite, jitable, kernel
 from testbed.phy.fields import Data
 from testbed.phy.waveform import Waveform
-from testbed.receiver.batch import LARGEST_SFO, Batch, Bursts, Numerology
+from testbed.receiver.batch import LARGEST_SFO, Batch, BatchArrays, Numerology
 from testbed.receiver.demodulation import demodulate, derotate
 from testbed.receiver.tracking.offsets import OffsetFit, fit_offsets
 from testbed.receiver.tracking.products import Prior, derotated, products_of
@@ -59,15 +59,18 @@ def _pilot_columns(waveform: Waveform) -> Ints:
 
 def _track(batch: Batch, which: Ints, known: Known, stop: int) -> None:
     is_stale = np.zeros(len(batch), bool)
-    _fit_bursts(batch.bursts, batch.numerology, which, known, stop, is_stale)
+    _fit_bursts(batch.arrays, batch.numerology, which, known, stop, is_stale)
     if batch.waveform.flat:  # the scatter of the cells holds the error of the fitted fading too
-        batch.sync["noise_var"] = np.minimum(batch.sync["noise_var"], batch.acquired["noise_var"])
+        in_preamble = batch.acquired["noise_var"] * batch.waveform.noise_gain
+        batch.sync["noise_var"] = np.minimum(batch.sync["noise_var"], in_preamble)
     if is_stale.any():
         demodulate(batch, np.flatnonzero(is_stale))
 
 
 @kernel
-def _fit_bursts(bursts: Bursts, numerology: Numerology, which: Ints, known: Known, stop: int, is_stale: Mask) -> None:
+def _fit_bursts(
+    batch: BatchArrays, numerology: Numerology, which: Ints, known: Known, stop: int, is_stale: Mask
+) -> None:
     """Update `sync`, and derotate each grid to match or else mark it as stale.
 
     The grid is free of the offsets so far, so the fit gives steps from those. Only a fit to all rows renews the noise
@@ -80,8 +83,8 @@ def _fit_bursts(bursts: Bursts, numerology: Numerology, which: Ints, known: Know
     for row, start in enumerate(numerology.starts):
         t[row] = start
     for number in which:
-        extent, burst, preamble = bursts.extents[number], bursts.sync[number], bursts.acquired[number]
-        grid, common_phase_rad = bursts.grid[extent.first_row :], bursts.common_phase_rad[extent.first_row :]
+        extent, burst, preamble = batch.extents[number], batch.sync[number], batch.acquired[number]
+        grid, common_phase_rad = batch.grid[extent.first_row :], batch.common_phase_rad[extent.first_row :]
         n_fitted, sent = min(stop, extent.n_rows), known.sent[known.first_rows[number] :]
         products = products_of(grid[:n_fitted], sent, known.columns, math.sqrt(burst.noise_var))
         products = _with_common_phase(products, omegas, t[:n_fitted], common_phase_rad)

@@ -33,17 +33,17 @@ class OffsetFit(NamedTuple):
 @kernel
 def fit_offsets(products: Real, omegas: Real, t: Real, prior: Prior, common_phase_rad: Real) -> OffsetFit:
     """`t` (n_rows,) is in samples. Fills in `common_phase_rad` (n_rows,)."""
-    gains, no_phase = np.empty(len(omegas), np.complex128), common_phase_rad[:0]
-    cfo, sfo = _fit_spans(products, omegas, t, prior, no_phase, gains)
+    responses, no_phase = np.empty(len(omegas), np.complex128), common_phase_rad[:0]
+    cfo, sfo = _fit_spans(products, omegas, t, prior, no_phase, responses)
     rest = derotated(products, omegas, t, cfo, sfo, no_phase)
-    better = newton_step(rest, omegas, t, cfo, sfo, prior, gains)
+    better = newton_step(rest, omegas, t, cfo, sfo, prior, responses)
     # Phase noise is looked for at the end. If there is so much that it may have misled the fit, then in every span.
-    range_rad = _follow_common_phase(rest, gains, common_phase_rad)
+    range_rad = _follow_common_phase(rest, responses, common_phase_rad)
     if range_rad:
         if range_rad > PREDICTION_RAD:
-            cfo, sfo = _fit_spans(products, omegas, t, prior, common_phase_rad, gains)
+            cfo, sfo = _fit_spans(products, omegas, t, prior, common_phase_rad, responses)
         rest = derotated(products, omegas, t, cfo, sfo, common_phase_rad)
-        better = newton_step(rest, omegas, t, cfo, sfo, prior, gains)
+        better = newton_step(rest, omegas, t, cfo, sfo, prior, responses)
     cfo, sfo, sfo_std, _ = better
     if range_rad > PREDICTION_RAD:  # a steady rise of the common phase belongs to the carrier offset
         trend = (common_phase_rad[len(t) - 1] - common_phase_rad[0]) / (t[len(t) - 1] - t[0])
@@ -56,16 +56,16 @@ def fit_offsets(products: Real, omegas: Real, t: Real, prior: Prior, common_phas
 
 @kernel
 def _fit_spans(
-    products: Real, omegas: Real, t: Real, prior: Prior, common_phase_rad: Real, gains: Complex
+    products: Real, omegas: Real, t: Real, prior: Prior, common_phase_rad: Real, responses: Complex
 ) -> tuple[float, float]:
     """The offsets from ever longer spans. Unless `common_phase_rad` is empty, it is followed in each."""
     cfo, sfo, stop, is_noisy = prior.cfo, prior.sfo, min(2, len(t)), len(common_phase_rad) > 0
     while True:
         rest = derotated(products, omegas, t[:stop], cfo, sfo, common_phase_rad[:0])
         if is_noisy and stop > 2:
-            _follow_common_phase(rest, gains, common_phase_rad[:stop])
+            _follow_common_phase(rest, responses, common_phase_rad[:stop])
             rest = derotated(products, omegas, t[:stop], cfo, sfo, common_phase_rad)
-        cfo, sfo, _, spread = newton_step(rest, omegas, t[:stop], cfo, sfo, prior, gains)
+        cfo, sfo, _, spread = newton_step(rest, omegas, t[:stop], cfo, sfo, prior, responses)
         if stop == len(t):
             return cfo, sfo
         safe_until, most = 0.5 * (t[0] + t[stop - 1]) + PREDICTION_RAD / spread, (2 if is_noisy else 4) * stop
@@ -75,26 +75,27 @@ def _fit_spans(
 
 
 @kernel
-def _follow_common_phase(products: Real, gains: Complex, common_phase_rad: Real) -> float:
+def _follow_common_phase(products: Real, responses: Complex, common_phase_rad: Real) -> float:
     """Fill it in by a Kalman smoother, for the likeliest of PHASE_NOISE_RATIOS. Returns the range that it covers."""
     n_rows, n_ratios = len(common_phase_rad), len(PHASE_NOISE_RATIOS)
     common, strength, total = np.empty(n_rows, np.complex128), np.empty(n_rows), 0.0
     for row in range(n_rows):
         common[row], strength[row] = 0, 1e-9
-    for index in range(len(gains)):
-        gain = gains[index]
+    for index in range(len(responses)):
+        response = responses[index]
         for row in range(n_rows):
-            common[row] += complex(products[0, index, row], products[1, index, row]) * gain.conjugate()
-            strength[row] += products[2, index, row] * (gain.real**2 + gain.imag**2)
+            common[row] += complex(products[0, index, row], products[1, index, row]) * response.conjugate()
+            strength[row] += products[2, index, row] * (response.real**2 + response.imag**2)
     for row in range(n_rows):
         total += strength[row]
     typical_var = 0.5 * n_rows / total
 
-    # All ratios run side by side, which hides the delay of each one's recursion.
+    # All ratios run side by side, which hides the delay of each one's recursion. Each one's likelihood has a misfit,
+    # from the innovations, and the determinant of their covariance, which is the inverse of the product `shrinkage`.
     phases, variances = np.empty((n_rows + 1, n_ratios)), np.empty((n_rows + 1, n_ratios))
-    misfit, volume, log_volume = np.empty(n_ratios), np.empty(n_ratios), np.empty(n_ratios)
+    misfit, shrinkage, log_determinant = np.empty(n_ratios), np.empty(n_ratios), np.empty(n_ratios)
     for ratio in range(n_ratios):
-        phases[0, ratio], variances[0, ratio], misfit[ratio], volume[ratio], log_volume[ratio] = 0, 1, 0, 1, 0
+        phases[0, ratio], variances[0, ratio], misfit[ratio], shrinkage[ratio], log_determinant[ratio] = 0, 1, 0, 1, 0
     for row in range(n_rows):
         measured, measured_var = common[row] * (1 / strength[row]), 0.5 / strength[row]
         for ratio in range(n_ratios):
@@ -104,17 +105,17 @@ def _follow_common_phase(products: Real, gains: Complex, common_phase_rad: Real)
             phases[row + 1, ratio] = phases[row, ratio] + predicted_var * precision * innovation
             variances[row + 1, ratio] = predicted_var * precision * measured_var
             misfit[ratio] += innovation**2 * precision
-            volume[ratio] *= measured_var * precision
-        if row % 16 == 15 or row == n_rows - 1:
+            shrinkage[ratio] *= measured_var * precision
+        if row % 16 == 15 or row == n_rows - 1:  # a logarithm is slow, but a longer product would underflow
             for ratio in range(n_ratios):
-                log_volume[ratio] -= math.log(volume[ratio])
-                volume[ratio] = 1
+                log_determinant[ratio] -= math.log(shrinkage[ratio])
+                shrinkage[ratio] = 1
 
     best, least = 0, math.inf
     for ratio in range(n_ratios):
         # Noise above the stated level must not pass for phase noise, so its scale is fitted too.
         scale = max(misfit[ratio] / n_rows, 1.0)
-        cost = 0.5 * (log_volume[ratio] + n_rows * math.log(scale) + misfit[ratio] / scale)
+        cost = 0.5 * (log_determinant[ratio] + n_rows * math.log(scale) + misfit[ratio] / scale)
         cost += PHASE_NOISE_EVIDENCE if ratio else 0.0
         if cost < least:
             best, least = ratio, cost

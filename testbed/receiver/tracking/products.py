@@ -66,12 +66,12 @@ def derotated(products: Real, omegas: Real, t: Real, cfo: float, sfo: float, com
 
 @kernel
 def newton_step(
-    products: Real, omegas: Real, t: Real, cfo: float, sfo: float, prior: Prior, gains: Complex
+    products: Real, omegas: Real, t: Real, cfo: float, sfo: float, prior: Prior, responses: Complex
 ) -> Improved:
     """Better offsets from products that are `derotated` by these.
 
     It is one Gauss-Newton step. The channel is left free on every carrier, so the fit needs no estimate of it and
-    favours no estimator. That channel is filled into `gains` (n_carriers,).
+    favours no estimator. That channel is filled into `responses` (n_carriers,).
     """
     a, b, c = 1 / prior.cfo_var, 0.0, 1 / prior.sfo_var  # the information matrix [[a, b], [b, c]]
     by_cfo, by_sfo = (prior.cfo - cfo) * a, (prior.sfo - sfo) * c  # the gradient of the log likelihood
@@ -83,9 +83,9 @@ def newton_step(
             sum_real, sum_imag, energy = sum_real + real, sum_imag + imag, energy + weight
             moment_real, moment_imag = moment_real + real * t[row], moment_imag + imag * t[row]
             first, second = first + weight * t[row], second + weight * t[row] * t[row]
-        gains[index] = gain = complex(sum_real / energy, sum_imag / energy)
-        gradient = 2 * (moment_imag * gain.real - moment_real * gain.imag)
-        information = 2 * (gain.real**2 + gain.imag**2) * max(second - first**2 / energy, 0.0)
+        responses[index] = response = complex(sum_real / energy, sum_imag / energy)
+        gradient = 2 * (moment_imag * response.real - moment_real * response.imag)
+        information = 2 * (response.real**2 + response.imag**2) * max(second - first**2 / energy, 0.0)
         a, b, c = a + information, b + information * omega, c + information * omega * omega
         by_cfo, by_sfo = by_cfo + gradient, by_sfo + gradient * omega
     determinant, variance = max(a * c - b * b, 1e-12 * a * c), 0.0
