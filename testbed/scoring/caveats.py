@@ -33,7 +33,7 @@ class Disturbances(NamedTuple):
         return cls(burst.findings.interferer == "narrowband", share)
 
     def warning(self, nmse: float) -> str | None:
-        """Clipping a share p of Gaussian values scales them by 1 - p (Bussgang's theorem), so R has an NMSE of p²."""
+        """Clipping a share p of Gaussian values scales them by 1 - p (Bussgang's theorem), which is an NMSE of p²."""
         if self.clipped_share**2 > NOTABLE_BIAS * nmse:
             return CLIPPED
         return UNSTEADY_NOISE if self.has_interferer else None

@@ -5,7 +5,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache
 
 from testbed.common.one_line import in_db, one_line
 from testbed.common.units import decibels
@@ -75,11 +75,11 @@ class Scoreboard:
         return self._tables[modulation].standings(among) if modulation in self._tables else {}
 
 
-@lru_cache(64)
 def modulation_of(layout: Layout) -> str:
     return ", ".join(map(_name_of, layout.constellations))
 
 
+@cache
 def _name_of(index: int) -> str:
     return re.sub(r"^(\d+)", r"\1-", CONSTELLATIONS[index].name.upper())
 

@@ -109,7 +109,7 @@ class BurstScorer:
         score.row_errors = errors + floor
         score.trace_nmse_db = _trace_nmse_db(estimate, score.row_errors, reference, layout.n_rows)
         own_warning = taps_warning(layout.waveform, reference, taps, nmse) or estimate.warning
-        score.warning = own_warning or self._disturbances.warning(nmse)
+        score.warning = "; also, ".join(filter(None, [own_warning, self._disturbances.warning(nmse)])) or None
 
         # The NMSE for the mean of a run. Against the truth, the one above is unbiased already.
         if self._unbiased and estimator:

@@ -66,7 +66,7 @@ class UnbiasedScorer:
             return UnbiasedError(self._upper_bound(distance), 0.0, is_bound=True)
         # An estimate shares between none and all of the fit's noise; a static one, only that of the constant.
         most_shared = fit.static_error_var if len(aligned.values) == 1 else fit.error_var
-        shared = most_shared / 2
+        shared = most_shared / 2  # near enough for a poor estimate, which then needs no second run
         if distance < FAR_ABOVE * most_shared:
             try:
                 change = self.change(aligned.values, estimator)
@@ -119,6 +119,7 @@ class UnbiasedScorer:
 
 @short_kernel
 def _perturbed_grid(grid: Complex, delta: Complex, sent: Complex) -> Complex:
+    """grid + ε δ sent, in one pass."""
     perturbed = np.empty(grid.shape, np.complex64)
     for i in range(len(grid)):
         for k in range(grid.shape[1]):

@@ -12,7 +12,7 @@ from testbed.channel.impairments import convert
 from testbed.phy.catalogue import load_waveform
 from testbed.scoring.caveats import CLIPPED, UNSTEADY_NOISE
 from testbed.scoring.clipping import clipped_share
-from testbed.scoring.scorer import Scorer
+from testbed.scoring.scorer import BurstScorer, Scorer
 
 WIFI = load_waveform("wifi")
 
@@ -33,6 +33,12 @@ def test_a_score_that_clipping_has_spoilt_is_marked_and_no_other(clip_db, bits):
     is_spoilt = true.scores["lmmse+em"].nmse_db > score.nmse_db + 10
     assert is_spoilt == (clip_db == 4) and score.warning == (CLIPPED if is_spoilt else None)
     assert true.reference.is_true and true.scores["lmmse+em"].warning is None
+
+
+def test_an_estimators_own_warning_does_not_hide_it():
+    (burst,), _ = receive(WIFI, send(WIFI, 1, 12, 500, snr_db=25, clip_db=4)[1], estimators=["lmmse+em"])
+    estimate = replace(burst.scores["lmmse+em"].estimate, warning="it may be poor")
+    assert BurstScorer.of(burst).score(estimate).warning == f"it may be poor; also, {CLIPPED}"
 
 
 @pytest.mark.parametrize("sync", ["ideal", "receiver"])
