@@ -9,7 +9,7 @@ for fast flat fading has a *gain* for each sample in place of a response for eac
 
 Read the modules in this order:
 
-1. `scorer` runs the estimators on one burst and calls all that follows.
+1. `scorer` runs the estimators on one burst, and scores them with the modules of 2 to 5.
 2. `nmse` defines an estimate's error, and `sync_errors` defines θ.
 3. Over the air nobody knows H. `known_data` fits H and θ to the sent data by least squares, with `polynomials` in time.
    `reference` smooths that fit to score a single burst. `unbiased` uses it unsmoothed, for the mean of a run.

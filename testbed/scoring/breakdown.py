@@ -53,7 +53,7 @@ class _Totals:
 
     def __init__(self) -> None:
         self._places: Ints = np.empty(0, int)
-        self._sums = np.zeros((0, 5))  # as `_nmse_sums` gives them
+        self._sums = np.zeros((0, 6))  # as `_nmse_sums` gives them
         self._evm_counts = np.zeros((0, N_EVM_STEPS), np.uint32)
 
     def add(self, curve: ErrorCurve) -> None:
@@ -84,19 +84,22 @@ class _Totals:
 
 
 def _nmse_sums(curve: ErrorCurve) -> Real:
-    """(n_points, 5) what one burst adds to each argument of `unbiased_mean`."""
-    nmse = np.minimum(curve.nmse, LARGEST_NMSE)
-    sums = np.array([nmse, nmse * nmse, curve.noise_var, np.ones(len(nmse)), nmse * curve.is_bound]).T
+    """(n_points, 6) what one burst adds to each argument of `unbiased_mean`, and to the sum of the cubed deviations."""
+    nmse, cubes = np.minimum(curve.nmse, LARGEST_NMSE), np.minimum(curve.noise_var, LARGEST_NMSE) ** 1.5
+    sums = np.array([nmse, nmse * nmse, curve.noise_var, np.ones(len(nmse)), nmse * curve.is_bound, cubes]).T
     sums[np.isnan(nmse)] = 0
     return sums
 
 
 def _points(places: Ints, nmse_sums: Real, evm_db: Real, evm_bursts: Real) -> Points:
     """A mean NMSE that does not stand above its noise is replaced by its upper limit, as on the scoreboard."""
-    totals, _, noise_vars, counts, bounded = nmse_sums.T
+    totals, squares, noise_vars, counts, bounded, cubes = nmse_sums.T
+    # The noise of one burst's point is exponential, with a skewness of 2. Where a few faded bursts make up most of it,
+    # it reaches further than a Gaussian would, by the term of Cornish and Fisher.
+    margins = MEASURED * np.sqrt(noise_vars) + (MEASURED**2 - 1) / 3 * cubes / (noise_vars + 1e-300)
     means, is_bound = ratios(totals, counts), np.zeros(len(places))
-    for point in np.flatnonzero((totals < MEASURED * np.sqrt(noise_vars)) | (bounded > 0)):
-        total, squares, noise_var, count, of_bounds = nmse_sums[point].tolist()
-        mean = unbiased_mean(total, squares, noise_var * (MEASURED / NORMAL_LIMIT) ** 2, int(count), of_bounds)
+    for point in np.flatnonzero((totals < margins) | (bounded > 0)):
+        noise_var = (margins[point] / NORMAL_LIMIT) ** 2
+        mean = unbiased_mean(totals[point], squares[point], noise_var, int(counts[point]), bounded[point])
         means[point], is_bound[point] = mean.value, mean.is_bound
     return Points(places.astype(float), decibels_each(means), is_bound, counts, evm_db, evm_bursts)

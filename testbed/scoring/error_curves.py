@@ -12,13 +12,14 @@ import numpy as np
 
 from testbed.common.arrays import Ints, Real
 from testbed.estimators.chain import Chain
-from testbed.estimators.model import Declined, Estimate, Observation, equalise_with
+from testbed.estimators.model import Estimate, Observation, equalise_with
 from testbed.estimators.score import ChannelGrid, Reference, Score
 from testbed.phy.constellations import nearest_points
 from testbed.phy.layout import Layout
 from testbed.receiver.results.burst import Burst
 from testbed.receiver.results.sent import Sent
 from testbed.scoring.nmse import Aligned, align
+from testbed.scoring.polynomials import shrunk_noise_vars
 from testbed.scoring.rows import LARGEST_ERROR, burst_mean, row_weights
 from testbed.scoring.unbiased import UnbiasedScorer
 
@@ -119,10 +120,13 @@ class _UnbiasedCells:
     def __init__(self, observation: Observation, sent: Sent, start: int, power: float) -> None:
         self._scorer, self._layout, self._power = UnbiasedScorer(observation, sent, start), observation.layout, power
         fit = self._scorer.fit
-        basis, leverage, noise_var = fit.polynomials.basis, fit.polynomials.leverage, fit.polynomials.noise_var
-        # V of each cell. The cells of one polynomial share their errors, and those of different ones are independent.
-        error_vars = np.sum(np.square(basis, dtype=float), axis=0) * noise_var[:, None]
-        along = 2 * np.sum((leverage * noise_var) ** 2, axis=0)
+        polynomials = fit.polynomials
+        squares = np.sum(np.square(polynomials.basis, dtype=float), axis=0)
+        error_vars = squares * polynomials.noise_var[:, None]  # V of each cell
+        # A short burst's noise may read low by chance just where its error reads high, which would pass for evidence.
+        noise_var = np.maximum(polynomials.noise_var, shrunk_noise_vars(polynomials))
+        # The cells of one polynomial share their errors, and those of different ones are independent.
+        along = 2 * np.sum((polynomials.leverage * noise_var) ** 2, axis=0)
         across = 2 * np.sum(error_vars**2, axis=0) / len(error_vars) ** 2
         if fit.channel.is_gain:  # the polynomials run along each row
             self._column_vars, self._row_vars = across, along
@@ -138,10 +142,7 @@ class _UnbiasedCells:
         if score.is_bound:  # what the fit cannot resolve may lie in any cell
             return _CellErrors(distances + (score.unbiased_nmse * self._power - self._mean(distances)))
         # The scorer skips the second run for an estimate that is poor on the whole. It may still be good in places.
-        try:
-            change = self._scorer.change(aligned.values, chain.run).astype(complex)
-        except Declined:  # take it to share all the noise, which does not flatter it
-            return _CellErrors(distances + self._error_vars, self._column_vars, self._row_vars)
+        change = self._scorer.change(aligned.values, chain.run).astype(complex)
         # A slicer's decision may jump with δ. That evens out over a burst, but not on one subcarrier.
         jump_vars = 2 * np.abs(change) ** 2 * self._error_vars
         return _CellErrors(

@@ -42,8 +42,10 @@ def align(estimate: Estimate, channel: ChannelGrid, layout: Layout) -> Aligned:
     if channel.sync_errors and len(values) > 1:
         # A time-varying estimate has followed θ, which H does not hold.
         values = without_sync_errors(values, _as_followed(channel.sync_errors, estimate), layout)
-        # It may have followed only a part of the CFO and SFO, and that is no error either.
-        values = without_sync_errors(values, _offsets_between(values, channel.values, layout), layout)
+        # It may have followed only a part of the CFO and SFO, so up to all of them is put back. Other drift is error.
+        drift, removed = offsets_between(values, channel.values, layout), channel.sync_errors
+        cfo, sfo = _up_to(drift.cfo_rad_per_sample, -removed.cfo_rad_per_sample), _up_to(drift.sfo, -removed.sfo)
+        values = without_sync_errors(values, SyncErrors(cfo, sfo, NO_COMMON_PHASE), layout)
     return Aligned(values, omitted_var)
 
 
@@ -63,7 +65,12 @@ def _as_followed(errors: SyncErrors, estimate: Estimate) -> SyncErrors:
     return errors._replace(common_phase_rad=replace(track, responses=means).per_row(len(phases)).real)
 
 
-def _offsets_between(values: Complex, channel: Complex, layout: Layout) -> SyncErrors:
+def _up_to(value: float, limit: float) -> float:
+    """The nearest to `value` between 0 and `limit`, which may have either sign."""
+    return min(max(value, min(limit, 0.0)), max(limit, 0.0))
+
+
+def offsets_between(values: Complex, channel: Complex, layout: Layout) -> SyncErrors:
     """The CFO and SFO by which `values` (n_rows, n_used) rotate against `channel` (n_rows or 1, n_used)."""
     unit = math.sqrt(row_powers(channel).max()) or 1.0  # keeps the products within single precision
     expected = np.ascontiguousarray(np.broadcast_to(channel / unit, values.shape), np.complex64)

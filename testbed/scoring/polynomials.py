@@ -184,6 +184,21 @@ def _noise_var(coefficients: Complex, n_kept: int, energies: Real, n_cells: Real
     return noise_var
 
 
+@short_kernel
+def shrunk_noise_vars(fit: Polynomials) -> Real:
+    """`noise_var` drawn towards its mean by as much as chance explains of its spread, after James and Stein."""
+    n_orders, n_carriers, n_times = fit.basis.shape
+    total = squares = 0.0
+    for noise_var in fit.noise_var:
+        total, squares = total + noise_var, squares + noise_var * noise_var
+    mean = total / n_carriers
+    spread, spread_by_chance = squares - total * mean, total * mean / max(n_times - n_orders, 1)
+    kept, shrunk = max(1 - spread_by_chance / max(spread, 1e-300), 0.0), np.empty(n_carriers)
+    for k, noise_var in enumerate(fit.noise_var):
+        shrunk[k] = mean + kept * (noise_var - mean)
+    return shrunk
+
+
 @kernel
 def unit_for(received: Complex, noise_var: float) -> float:
     """The noise's standard deviation, but not so far below the signal that the products overflow."""

@@ -15,7 +15,7 @@ from testbed.estimators.score import ChannelGrid, Reference
 from testbed.estimators.wiener import smooth, smooth_each
 from testbed.phy.layout import Layout
 from testbed.scoring.known_data import KnownDataFit
-from testbed.scoring.polynomials import Polynomials
+from testbed.scoring.polynomials import Polynomials, shrunk_noise_vars
 from testbed.scoring.rows import burst_mean, row_powers
 
 
@@ -51,22 +51,11 @@ def fitted_reference(fit: KnownDataFit, layout: Layout, origin: str) -> Referenc
 
 @short_kernel
 def _means_over_time(fit: Polynomials) -> tuple[Complex, Real]:
-    """Each subcarrier's constant term, and the variance of its error, which is infinite where nothing was sent.
-
-    The measured noise variances scatter even in white noise, which would mislead the Wiener filter. So they are shrunk
-    towards their mean by as much as chance explains of their spread, as in the estimator of James and Stein.
-    """
-    n_orders, n_carriers, n_rows = fit.basis.shape
-    total = squares = 0.0
-    for noise_var in fit.noise_var:
-        total, squares = total + noise_var, squares + noise_var * noise_var
-    mean = total / n_carriers
-    spread, spread_by_chance = squares - total * mean, total * mean / max(n_rows - n_orders, 1)
-    kept = max(1 - spread_by_chance / max(spread, 1e-300), 0.0)
-    means, mean_vars = np.empty(n_carriers, np.complex128), np.empty(n_carriers)
-    for k in range(n_carriers):
+    """Each subcarrier's constant term, and the variance of its error, which is infinite where nothing was sent."""
+    noise_vars = shrunk_noise_vars(fit)  # their chance scatter would mislead the Wiener filter
+    means, mean_vars = np.empty(len(noise_vars), np.complex128), np.empty(len(noise_vars))
+    for k, noise_var in enumerate(noise_vars):
         means[k] = fit.coefficients[0, k] * fit.basis[0, k, 0]
-        noise_var = mean + kept * (fit.noise_var[k] - mean)
         mean_vars[k] = noise_var * fit.leverage[0, k] + 1e-300 if fit.leverage[0, k] else math.inf
     return means, mean_vars
 

@@ -80,6 +80,6 @@ def best_phases(channel: Complex, products: Complex, energies: Real, times: Real
     basis, _ = orthonormal_basis(series[2], times, np.full(len(z), 1 / len(z)), most_orders(len(z)))
     coefficients = project(series, basis)[0][:, 0].real
     is_significant = coefficients**2 > SIGNIFICANT_ENERGY * noise_var / (2 * strengths.mean())
-    n_kept = np.flatnonzero(is_significant).max(initial=0) + 2  # one more than are significant, as there
+    n_kept = np.flatnonzero(is_significant).max(initial=0) + 2  # one extra, as in `fit_polynomials`
     phases: Real = coarse.mean() + coefficients[:n_kept] @ basis[:n_kept, 0]
     return phases

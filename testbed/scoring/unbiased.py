@@ -26,10 +26,10 @@ from testbed.estimators.model import Declined, Estimate, Observation
 from testbed.phy.modulation import to_carriers, to_samples
 from testbed.receiver.results.sent import Sent
 from testbed.scoring.known_data import fit_known_data
-from testbed.scoring.nmse import align, row_errors
+from testbed.scoring.nmse import align, offsets_between, row_errors
 from testbed.scoring.polynomials import evaluate_grid
 from testbed.scoring.rows import burst_mean, row_distances
-from testbed.scoring.sync_errors import with_sync_errors
+from testbed.scoring.sync_errors import with_sync_errors, without_sync_errors
 
 EPSILON = 0.25  # at 1, `em` takes the perturbation for more paths; far below 0.1, a slicer's jumps make the score noisy
 FAR_ABOVE = 40.0  # times the noise that an estimate can share with the fit; from here on that is under 0.1 dB
@@ -68,19 +68,21 @@ class UnbiasedScorer:
         most_shared = fit.static_error_var if len(aligned.values) == 1 else fit.error_var
         shared = most_shared / 2  # near enough for a poor estimate, which then needs no second run
         if distance < FAR_ABOVE * most_shared:
-            try:
-                change = self.change(aligned.values, estimator)
-            except Declined:
-                shared = most_shared  # which does not flatter it
-            else:  # Re⟨a, b⟩ = (|a + b|² - |a - b|²) / 4
-                delta = self.perturbation.delta
-                shared = burst_mean(row_distances(-change, delta) - row_distances(change, delta), layout) / 4
+            change, delta = self.change(aligned.values, estimator), self.perturbation.delta
+            # Re⟨a, b⟩ = (|a + b|² - |a - b|²) / 4
+            shared = burst_mean(row_distances(-change, delta) - row_distances(change, delta), layout) / 4
         # δ brings as much scatter again as the distance has.
         return UnbiasedError(distance - fit.error_var + 2 * shared, math.sqrt(2) * fit.error_std)
 
     def change(self, first: Complex, estimator: Estimator) -> Complex:
-        """(B - A) / ε, where A is the `first` estimate as `align` gives it. Raises Declined if the estimator does."""
-        second = align(estimator(self.perturbation.observation), self.fit.channel, self._observation.layout).values
+        """(B - A) / ε, where A is the `first` estimate as `align` gives it."""
+        channel, layout = self.fit.channel, self._observation.layout
+        try:
+            second = align(estimator(self.perturbation.observation), channel, layout).values
+        except Declined:  # take it to follow all of δ, which does not flatter it
+            return self.perturbation.delta
+        if channel.sync_errors and len(second) > 1:  # e holds no CFO or SFO, which went into θ, but δ does
+            second = without_sync_errors(second, offsets_between(second, first, layout), layout)
         return (second - first) / EPSILON
 
     @property

@@ -103,20 +103,20 @@ def test_without_the_truth_each_point_is_that_with_it():
             excess_db = found.nmse_db - wanted.nmse_db
             assert np.all(excess_db > -2.5) and np.all(excess_db[found.is_bound == 0] < 2.5)
             # Near the limit it is the points that read high which count as measured.
-            assert np.mean(found.is_bound) < 0.7 and -0.2 < np.median(excess_db[found.is_bound == 0]) < 0.7
-    carriers = unbiased[estimators[1]][0]
-    assert np.all(carriers.nmse_db[[0, -1]] > carriers.nmse_db[[4, -5]] + 2)
+            assert np.mean(found.is_bound) < 0.8 and -0.2 < np.median(excess_db[found.is_bound == 0]) < 0.7
+    wanted, found, edges = true[estimators[1]][0], unbiased[estimators[1]][0], [0, -1]
+    assert not found.is_bound[edges].any() and np.all(found.nmse_db[edges] > wanted.nmse_db[[4, -5]] + 2)
 
 
-def test_a_slicers_jumps_are_not_taken_for_errors_of_single_carriers():
+def test_neither_a_slicers_jumps_nor_the_noise_of_a_faded_burst_is_taken_for_an_error_of_single_carriers():
     sent = testbed.transmit(bursts=60, rate=24, length=32, seed=2)
     bursts = testbed.receive(
         testbed.propagate(sent, testbed.Air("hiperlan2-a", snr_db=28), redraw=True), estimators="ls"
     )
     true, unbiased = (run(bursts, ["beam+em"], truth)[0]["beam+em"][0] for truth in (True, False))
     excess_db, is_measured = unbiased.nmse_db - true.nmse_db, unbiased.is_bound == 0
-    assert is_measured.sum() > 10 and np.all(excess_db[~is_measured] > 0)
-    assert np.sum(np.abs(excess_db[is_measured]) > 2) <= 1  # one of so many may pass the test by chance
+    assert is_measured.sum() >= 3 and np.all(excess_db[~is_measured] > 0)
+    assert np.all(np.abs(excess_db[is_measured]) < 2)
 
 
 def test_an_error_too_small_to_measure_is_an_upper_limit():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from testbed.channel.air import Air, AirStream
-from testbed.estimators.model import Estimate, Observation, Track
+from testbed.estimators.model import Declined, Estimate, Observation, Track
 from testbed.estimators.score import SyncErrors
 from testbed.phy.catalogue import load_waveform
 from testbed.phy.layout import layout_for
@@ -77,6 +77,27 @@ def test_a_residual_cfo_is_nobodys_error_and_a_wrong_phase_is(rng):
     follower = Estimate(channel, Track(rows, np.c_[rows, rows + 1], rotating))
     assert scorer.score(Estimate(channel)).nmse_db < -58 > scorer.score(follower).nmse_db
     assert scorer.score(Estimate(channel * np.exp(0.1j))).nmse_db == pytest.approx(-20, abs=0.1)
+
+
+@pytest.mark.parametrize(("followed", "missed"), [(0, 0), (0.5, 0), (1, 0), (2, 1), (-1, 1)])
+def test_a_tracker_may_follow_any_part_of_a_residual_cfo_but_a_drift_of_its_own_counts(rng, followed, missed):
+    channel, rows, radians = WIFI.steering([1, 4]) @ [1, 0.5j], np.arange(LAYOUT.n_rows), 0.1 * TIMES / TIMES[-1]
+    scorer = BurstScorer(observed(rng, channel * np.exp(1j * radians)[:, None]), SENT)
+    track = Track(rows, np.c_[rows, rows + 1], channel * np.exp(1j * followed * radians)[:, None])
+    wanted = missed * np.mean(radians[~LAYOUT.is_training] ** 2)
+    assert 10 ** (scorer.score(Estimate(channel, track)).nmse_db / 10) == pytest.approx(wanted, rel=0.03, abs=3e-6)
+
+
+def test_an_estimator_that_declines_the_second_run_is_not_flattered(rng):
+    observation = observed(rng, 1)
+
+    def only_once(given):
+        if given is not observation:
+            raise Declined("not again")
+        return Estimate(np.ones(52, complex))
+
+    score = BurstScorer(observation, SENT).run(only_once)
+    assert score.unbiased_nmse > 5 * score.deviation
 
 
 def test_a_tracker_is_scored_on_the_symbols_that_it_serves(rng):
