@@ -91,7 +91,7 @@ def test_the_clock_offset_scatters_by_its_stated_deviation(rate, length, snr_db)
 
 def test_zero_padding_adds_its_noise_in_flat_fading_too():
     waveform = load_waveform("fading-pilots:guard_type=zp,guard=120")
-    samples = send(waveform, 4)[1]
+    samples = send(waveform, 10)[1]
     bursts, _ = receive(waveform, samples + noise(np.random.default_rng(0), len(samples), 0.01))
     per_cell = 0.01 / waveform.oversampling * (480 + 120) / 480
-    assert np.mean([burst.observation.noise_var for burst in bursts]) == pytest.approx(per_cell, rel=0.06)
+    assert np.mean([burst.observation.noise_var for burst in bursts]) == pytest.approx(per_cell, rel=0.04)
