@@ -3,7 +3,7 @@
 import numpy as np
 
 from testbed.common.arrays import Complex, Ints
-from testbed.common.jit import short_kernel
+from testbed.common.jit import kernel, short_kernel
 
 SIGN_BIT = -(2**31)
 MISSING_VALUES = 36  # no chance explains so many; nor do the 6 equal peaks that a burst without noise can have
@@ -16,6 +16,7 @@ def clipped_share(samples: Complex) -> float:
     return (_count_at_limit(bits, 0) + _count_at_limit(bits, SIGN_BIT)) / len(bits)
 
 
+@short_kernel
 def _count_at_limit(bits: Ints, sign: int) -> int:
     """How many values equal the largest of this sign, if that is a limit.
 
@@ -29,7 +30,7 @@ def _count_at_limit(bits: Ints, sign: int) -> int:
     return n_largest if n_largest**2 > MISSING_VALUES * n_next else 0
 
 
-@short_kernel
+@kernel
 def _largest_below(bits: Ints, sign: int, limit: int) -> tuple[int, int]:
     """The largest size under `limit` among the values of this sign, and how many have it.
 

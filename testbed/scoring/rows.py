@@ -35,7 +35,7 @@ def _dot(first: Real, second: Real) -> float:
 
 def row_distances(first: Complex, second: Complex) -> Real:
     """(n_rows or 1,) the mean of |first - second|² in each row. Both are (n_rows or 1, n_columns)."""
-    return _row_distances(_as_floats(first), _as_floats(second))
+    return _row_distances(np.ascontiguousarray(first, np.complex64), np.ascontiguousarray(second, np.complex64))
 
 
 def row_powers(values: Complex) -> Real:
@@ -43,13 +43,9 @@ def row_powers(values: Complex) -> Real:
     return row_distances(values, np.zeros((1, values.shape[1]), np.complex64))
 
 
-def _as_floats(values: Complex) -> Real:
-    """(n_rows, 2 n_columns) real and imaginary parts in turn, over which a loop vectorises better."""
-    return np.ascontiguousarray(values, np.complex64).view(np.float32)
-
-
 @short_kernel
-def _row_distances(first: Real, second: Real) -> Real:
+def _row_distances(first_cells: Complex, second_cells: Complex) -> Real:
+    first, second = first_cells.view(np.float32), second_cells.view(np.float32)  # a loop over these vectorises better
     distances, n_parts = np.empty(max(len(first), len(second))), first.shape[1]
     for row in range(len(distances)):
         one, other, total = np.uint64(min(row, len(first) - 1)), np.uint64(min(row, len(second) - 1)), 0.0

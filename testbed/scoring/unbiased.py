@@ -14,6 +14,7 @@ were off by ε δ, where δ is a random draw with the variance of e. If it then 
 """
 
 import math
+import random
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -33,6 +34,7 @@ from testbed.scoring.sync_errors import with_sync_errors, without_sync_errors
 
 EPSILON = 0.25  # at 1, `em` takes the perturbation for more paths; far below 0.1, a slicer's jumps make the score noisy
 FAR_ABOVE = 40.0  # times the noise that an estimate can share with the fit; from here on that is under 0.1 dB
+_PHASORS = np.exp(2j * np.pi * np.arange(256) / 256)
 
 Estimator = Callable[[Observation], Estimate]
 
@@ -54,7 +56,7 @@ class UnbiasedScorer:
     def __init__(self, observation: Observation, sent: Sent, start: int) -> None:
         """The burst's `start` seeds δ."""
         self.fit = fit_known_data(observation, sent.grid)
-        self._observation, self._sent, self._seed = observation, sent.grid, (start, sent.number or 0)
+        self._observation, self._sent, self._seed = observation, sent.grid, start << 32 | (sent.number or 0)
         self._perturbation: Perturbation | None = None
 
     def error(self, estimate: Estimate, estimator: Estimator) -> UnbiasedError:
@@ -95,8 +97,10 @@ class UnbiasedScorer:
     def _draw_delta(self) -> Complex:
         """The fit's polynomials, with coefficients of their error's size and of random phase."""
         polynomials = self.fit.polynomials
-        cycles = np.random.default_rng(self._seed).random(polynomials.coefficients.shape)
-        delta = evaluate_grid(polynomials.basis, np.sqrt(polynomials.noise_var) * np.exp(2j * np.pi * cycles))
+        # NumPy's generators take longer to seed than most estimators take to run.
+        octets = np.frombuffer(random.Random(self._seed).randbytes(polynomials.coefficients.size), np.uint8)
+        phasors = _PHASORS[octets].reshape(polynomials.coefficients.shape)
+        delta = evaluate_grid(polynomials.basis, np.sqrt(polynomials.noise_var) * phasors)
         return delta.T if self.fit.channel.is_gain else delta
 
     def _perturbed(self, delta: Complex) -> Observation:
