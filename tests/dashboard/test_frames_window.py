@@ -34,11 +34,14 @@ from testbed.dashboard.panels.frames import NOT_KEPT, FramesPanel
 from testbed.dashboard.pdf import Page
 from testbed.dashboard.scene import Scene
 from testbed.dashboard.theme import DARK
+from testbed.estimators.chain import parse_estimator
 from testbed.link.remote.controls import Play, SetFilter
 from testbed.link.remote.frames import FrameFilter, FrameList, Range
 from testbed.link.remote.messages import Coverage, Report, Standings, Status
 from testbed.link.remote.views import view_of
 from testbed.link.rx_settings import RxSettings
+from testbed.scoring.breakdown import Breakdown
+from testbed.scoring.error_curves import error_curves
 
 ESTIMATORS = ("ls", "ls-dft+pd:window=20,every=10", "ls-dft:taps=1", "zp-subspace")
 pytestmark = pytest.mark.filterwarnings("ignore::testbed.TestbedWarning")
@@ -130,8 +133,10 @@ def test_the_plots_and_the_scores_follow_the_filter(window, bursts):
     assert window.scene.standings()["ls"].nmse_db == pytest.approx(wanted.nmse_db, abs=1e-3)
     carriers = panel(window, "carrier_errors")
     assert carriers.footnote.text().startswith(f"{covers}; mean of 2 bursts by the unbiased score")
-    mean_db = 10 * np.log10(np.mean(10 ** (carriers.plots[0].drawn["ls"].y / 10)))
-    assert mean_db == pytest.approx(wanted.nmse_db, abs=0.4)  # a few points are upper limits
+    breakdown = Breakdown()
+    for burst in (bursts[1], bursts[5]):
+        breakdown.add(error_curves(burst, {"ls": parse_estimator("ls")}))
+    assert carriers.plots[0].drawn["ls"].y == pytest.approx(breakdown.points()["ls"][0].nmse_db, abs=0.01)
 
     symbols = panel(window, "symbol_errors")
     symbols.quantity.setCurrentText("EVM")

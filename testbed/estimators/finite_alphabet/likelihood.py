@@ -17,7 +17,7 @@ from testbed.estimators.model import Declined, Estimate, Observation
 from testbed.estimators.needs import ALPHABET, Need
 from testbed.estimators.options import TAPS, Option
 from testbed.estimators.registry import estimator
-from testbed.phy.constellations import CONSTELLATIONS, WIDTHS
+from testbed.phy.constellations import BPSK, CONSTELLATIONS, WIDTHS
 
 MOST_BITS = 64  # in the symbols that are searched
 MOST_STORED = 2**21  # guesses that are alive at once, times the entries of each one's covariance
@@ -56,7 +56,7 @@ def maximum_likelihood(observation: Observation, symbols: int, taps: int) -> Est
     order = np.lexsort((-np.abs(observation.grid[rows[places], columns]), ~is_known[places, columns]))
     cells = rows[places[order]], columns[order]
     choices = [_choices(observation, row, column) for row, column in zip(*cells, strict=True)]
-    symmetry = min(CONSTELLATIONS[index].symmetry for index in layout.constellations)
+    symmetry = min(CONSTELLATIONS[index].symmetry for index in layout.constellations or [BPSK.index])  # a header
     if not is_known.any():  # the guesses then come in sets that differ by a common rotation
         choices[0] = choices[0][(np.angle(choices[0]) + 1e-6) % (2 * np.pi) < 2 * np.pi / symmetry]
 

@@ -10,7 +10,7 @@ from testbed.common.arrays import Complex, Ints, Mask, Real
 from testbed.common.jit import kernel
 from testbed.estimators.delay_profiles import slope_delay
 from testbed.estimators.model import Declined, Observation
-from testbed.phy.constellations import CONSTELLATIONS
+from testbed.phy.constellations import BPSK, CONSTELLATIONS
 from testbed.phy.layout import Layout
 from testbed.phy.waveform import Waveform
 
@@ -85,8 +85,8 @@ def mean_delay(waveform: Waveform, roots: Roots) -> tuple[float, float]:
 
 
 def _order(layout: Layout) -> int:
-    """J. Symmetries are powers of two, so the largest is their least common multiple."""
-    return max(CONSTELLATIONS[kind].symmetry for kind in layout.constellations)
+    """J. Symmetries are powers of two, so the largest is their least common multiple. A header alone is BPSK."""
+    return max(CONSTELLATIONS[kind].symmetry for kind in layout.constellations or [BPSK.index])
 
 
 @cache
