@@ -61,6 +61,8 @@ def read_frames(layouts: Sequence[Layout], data: Equalised) -> list[Frame]:
     for number, layout in enumerate(layouts):
         by_mode[layout.mode].append(number)
     lengths = [layout.length for layout in layouts]
+    if not all(lengths):  # the kernel would run off its empty arrays
+        raise ValueError("a header alone holds no frame")
     cell_edges = [0, *accumulate([len(layout.data.rows) for layout in layouts])]
     bit_edges = [0, *accumulate([layout.n_padded_bits for layout in layouts])]
     byte_edges = [0, *accumulate(lengths)]

@@ -11,6 +11,8 @@ from testbed.estimators.builtin import MODULES
 from testbed.estimators.model import Declined, Observation
 from testbed.estimators.registry import find_estimator
 from testbed.phy.catalogue import load_waveform, preset_names
+from testbed.phy.layout import header_layout
+from testbed.phy.modulation import modulate
 
 TAPS = 2j * np.array([1, 0.5j, -0.25])
 FLAT = TAPS[:1]
@@ -157,3 +159,13 @@ def test_describes_itself(name):
     assert method.summary and method.source
     assert method.needs or name == "dd"
     assert all(option.help for option in method.options.values())
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_a_header_alone_is_estimated_or_declined_with_a_reason(name):
+    layout = header_layout(load_waveform("wifi"))
+    samples = modulate(layout, layout.known + (layout.alphabet >= 0).astype(np.complex64))[: layout.n_samples]
+    try:
+        assert np.isfinite(run(spelt(name), Observation.from_burst(layout, samples, 1e-3)).response).all()
+    except Declined as reason:
+        assert "failed:" not in str(reason)

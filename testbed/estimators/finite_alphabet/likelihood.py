@@ -17,7 +17,7 @@ from testbed.estimators.model import Declined, Estimate, Observation
 from testbed.estimators.needs import ALPHABET, Need
 from testbed.estimators.options import TAPS, Option
 from testbed.estimators.registry import estimator
-from testbed.phy.constellations import BPSK, CONSTELLATIONS, WIDTHS
+from testbed.phy.constellations import CONSTELLATIONS, WIDTHS
 
 MOST_BITS = 64  # in the symbols that are searched
 MOST_STORED = 2**21  # guesses that are alive at once, times the entries of each one's covariance
@@ -39,7 +39,8 @@ DIFFUSE = 1e8  # the taps' variance before the first cell, over the noise's: as 
 def maximum_likelihood(observation: Observation, symbols: int, taps: int) -> Estimate:
     """Joint maximum likelihood: the symbols and taps that together explain the first few symbols best."""
     layout, waveform = observation.layout, observation.waveform
-    rows = np.unique(layout.data.rows)
+    if not len(rows := np.unique(layout.data.rows)):
+        raise Declined("ml needs data symbols, and has only a header; use beam")
     bits = np.cumsum(np.bincount(layout.data.rows, WIDTHS[layout.data.alphabet])[rows]).astype(int)
     count = min(symbols, len(rows)) or max(int(np.searchsorted(bits, MOST_BITS, side="right")), 1)
     if bits[count - 1] > MOST_BITS:
@@ -56,7 +57,7 @@ def maximum_likelihood(observation: Observation, symbols: int, taps: int) -> Est
     order = np.lexsort((-np.abs(observation.grid[rows[places], columns]), ~is_known[places, columns]))
     cells = rows[places[order]], columns[order]
     choices = [_choices(observation, row, column) for row, column in zip(*cells, strict=True)]
-    symmetry = min(CONSTELLATIONS[index].symmetry for index in layout.constellations or [BPSK.index])  # a header
+    symmetry = min(CONSTELLATIONS[index].symmetry for index in layout.constellations)
     if not is_known.any():  # the guesses then come in sets that differ by a common rotation
         choices[0] = choices[0][(np.angle(choices[0]) + 1e-6) % (2 * np.pi) < 2 * np.pi / symmetry]
 

@@ -63,6 +63,8 @@ def turbo(
 ) -> Estimate:
     """Decode, encode again, and take the result as training."""
     layout, estimate, bits = observation.layout, start, None
+    if not layout.length:  # a header alone has no codeword of data
+        return start
     if window and start.track is None:
         # The codeword spans the burst, so the first decoding already needs a channel that moves.
         follow = em if layout.waveform.spreading == "none" else decision_directed
