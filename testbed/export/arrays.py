@@ -18,6 +18,7 @@ from testbed.export.columns import (
     BURST_COLUMNS,
     FORMAT_COLUMNS,
     FRAME_TEXTS,
+    LATER_BURST_COLUMNS,
     LATER_SCORE_COLUMNS,
     SCORE_COLUMNS,
     Run,
@@ -33,7 +34,7 @@ from testbed.receiver.results.burst import Burst
 from testbed.receiver.results.findings import Findings
 
 _WAITING_BYTES = 1 << 15  # so little is at stake when the disk fills
-_BURST_COLUMNS = (*BURST_COLUMNS, "weighted_evm_db", "clock_std_ppm")
+_BURST_COLUMNS = (*BURST_COLUMNS, *LATER_BURST_COLUMNS)
 _SCORE_COLUMNS = SCORE_COLUMNS | LATER_SCORE_COLUMNS
 _WHOLE_NUMBERS = ("start", "n_samples", "length")
 

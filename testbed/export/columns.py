@@ -24,6 +24,7 @@ BURST_COLUMNS = (
     "level_dbfs",
     "evm_db",
 )
+LATER_BURST_COLUMNS = ("weighted_evm_db", "clock_std_ppm")  # a CSV file has them where they move no other column
 # Each column's name, then the field of Score that it holds.
 SCORE_COLUMNS = {
     "nmse_db": "nmse_db",

@@ -7,6 +7,7 @@ from testbed.export.columns import (
     BURST_COLUMNS,
     FORMAT_COLUMNS,
     FRAME_TEXTS,
+    LATER_BURST_COLUMNS,
     LATER_SCORE_COLUMNS,
     SCORE_COLUMNS,
     format_values,
@@ -24,10 +25,7 @@ def burst_columns(burst: Burst) -> dict[str, Any]:
     """Here and below, None or an empty text is "not measured"."""
     reference = burst.reference
     return {
-        **{
-            name: getattr(burst, name)
-            for name in (*BURST_COLUMNS, "weighted_evm_db", "clock_std_ppm", "kind", "simulated")
-        },
+        **{name: getattr(burst, name) for name in (*BURST_COLUMNS, *LATER_BURST_COLUMNS, "kind", "simulated")},
         "floor_db": reference and reference.floor_db,
         "reference_is_true": reference and reference.is_true,
         **dict(zip(FRAME_TEXTS, frame_texts(burst), strict=True)),

@@ -28,7 +28,7 @@ from testbed.receiver.retry import equalise_in_white_noise, try_again
 from testbed.receiver.tracking.decisions import track_decisions, tracks_by_decisions
 from testbed.receiver.tracking.known_cells import track_pilots
 
-MOST_RETRIES = 2  # in white noise, more gain nothing
+MOST_RETRIES = 2  # in white noise; `impairments` has its own limit
 
 
 @dataclass(eq=False, slots=True)

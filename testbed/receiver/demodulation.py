@@ -35,7 +35,7 @@ def sample_at_peak(batch: Batch) -> None:
 def demodulate(batch: Batch, which: Ints) -> None:
     """Fill in the grid of these bursts. A window starts at the nearest sample, and a phase slope does the rest."""
     spectra, slopes_rad = _transform(batch, which)
-    _pick_carriers(batch.arrays, batch.numerology, which, spectra, slopes_rad)
+    _pick_carriers(batch.arrays, batch.waveform.carriers, batch.waveform.bins, which, spectra, slopes_rad)
 
 
 def spectra(batch: Batch) -> Complex:
@@ -114,17 +114,16 @@ def _cut_windows(
 
 
 @kernel
-def _pick_carriers(batch: BatchArrays, numerology: Numerology, which: Ints, spectra: Complex, slopes_rad: Real) -> None:
-    grid, common_phase_rad, carriers = batch.grid, batch.common_phase_rad, numerology.carriers
-    source, bins = 0, np.empty(len(carriers), np.uint64)
-    for column, carrier in enumerate(carriers):
-        bins[column] = carrier % numerology.fft_size
+def _pick_carriers(
+    batch: BatchArrays, carriers: Ints, bins: Ints, which: Ints, spectra: Complex, slopes_rad: Real
+) -> None:
+    grid, common_phase_rad, source = batch.grid, batch.common_phase_rad, 0
     for number in which:
         first, n_rows, has_phase = batch.extents[number].first_row, batch.extents[number].n_rows, False
         for row in range(n_rows):
             cells, spectrum = grid[first + row], spectra[source + row]
             for column in range(len(bins)):
-                cells[column] = spectrum[bins[column]]
+                cells[column] = spectrum[np.uint64(bins[column])]
             has_phase |= slopes_rad[source + row] != 0 or common_phase_rad[first + row] != 0
         if has_phase:
             derotate(grid[first : first + n_rows], carriers, common_phase_rad[first:], slopes_rad[source:])

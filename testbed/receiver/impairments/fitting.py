@@ -34,7 +34,7 @@ SMALL_SLIP = 2.0  # samples by which it moves the last FFT window
 
 
 def without_strong_tones(model: Model) -> Model:
-    """With the tones that stand out from the data themselves."""
+    """The model, made to subtract the tones that stand out from the data themselves."""
     layout, bins, pilots = model.layout, model.batch.waveform.bins, model.layout.without_training.known
     for _ in range(MOST_TONES):
         cells = model.spectra_of(model.cleaned())
@@ -97,10 +97,12 @@ def m_step(posterior: Posterior) -> tuple[Model, bool]:
 def _with_new_tone(model: Model, residual: Complex, least_share: float) -> Model | None:
     """If `residual` (n_rows, fft_size) holds one with that share of its power. `_refitted` then finds its size."""
     tones, sync, starts = model.additive.tones, model.batch.sync[0], model.layout.starts
+    if len(tones) == MOST_TONES:
+        return None
     # A tone does not share the sender's phase, so what was taken out of that is put back.
     phases = model.drift_at(starts[:, None] + np.arange(residual.shape[1])) + model.batch.common_phase_rad[:, None]
     windows = np.fft.ifft(residual, norm="ortho") * phasors(phases.ravel()).reshape(phases.shape)
-    if len(tones) == MOST_TONES or (line := strongest_line(windows, starts, least_share)) is None:
+    if (line := strongest_line(windows, starts, least_share)) is None:
         return None
     line = line / (1 - sync["sfo"]) + sync["cfo_rad_per_sample"]
     resolution = 2 * math.pi / model.layout.n_samples

@@ -86,7 +86,7 @@ def _good_frame(posterior: Posterior, first: Frame) -> tuple[Frame | None, Poste
         return first if first.fcs_ok else None, posterior
     moves = doppler_per_sample(layout, posterior.tracked) is not None
     posterior = replace(posterior, model=replace(posterior.model, loop_gain=FAST if moves else SLOW))
-    if (frame := read_frame(layout, posterior.equalised(excises=not moves))).fcs_ok:
+    if not moves and (frame := read_frame(layout, posterior.equalised(excises=True))).fcs_ok:
         return frame, posterior
 
     def equalise_again(sent: dict[int, Complex]) -> Equalised:

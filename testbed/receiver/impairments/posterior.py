@@ -70,7 +70,7 @@ class Posterior:
         return noise
 
     def equalised(self, excises: bool = False) -> Equalised:
-        """The data cells, each weighted by its own noise. Excision costs ten times as much as the rest."""
+        """The data cells, each weighted by its own noise. Excision is slow, so it waits until it is needed."""
         layout, bins, channel = self.model.layout, self.model.batch.waveform.bins, self.tracked.channel
         cells = self.cells.copy()
         cells[:, bins] -= channel * self.image

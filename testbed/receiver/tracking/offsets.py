@@ -15,6 +15,7 @@ import numpy as np
 from testbed.common.arrays import Complex, Real
 from testbed.common.jit import kernel
 from testbed.common.phasor import phasor
+from testbed.common.power import abs2
 from testbed.receiver.tracking.products import Prior, derotated, newton_step
 
 PREDICTION_RAD = 0.3  # standard deviation allowed at the end of a span
@@ -85,7 +86,7 @@ def _follow_common_phase(products: Real, responses: Complex, common_phase_rad: R
         response = responses[index]
         for row in range(n_rows):
             common[row] += complex(products[0, index, row], products[1, index, row]) * response.conjugate()
-            strength[row] += products[2, index, row] * (response.real**2 + response.imag**2)
+            strength[row] += products[2, index, row] * abs2(response)
     for row in range(n_rows):
         total += strength[row]
     typical_var = 0.5 * n_rows / total

@@ -16,6 +16,7 @@ import numpy as np
 from testbed.common.arrays import Complex, Ints, Real
 from testbed.common.jit import kernel
 from testbed.common.phasor import cycles_of, phasor_of_cycles
+from testbed.common.power import abs2
 
 
 class Prior(NamedTuple):
@@ -43,7 +44,7 @@ def products_of(received: Complex, sent: Complex, columns: Ints, noise_std: floa
             value, known = received[row, np.uint64(column)], sent[row, np.uint64(column)]
             products[0, index, row] = (value.real * known.real + value.imag * known.imag) * per_unit
             products[1, index, row] = (value.imag * known.real - value.real * known.imag) * per_unit
-            products[2, index, row] = known.real * known.real + known.imag * known.imag
+            products[2, index, row] = abs2(known)
     return products
 
 
@@ -85,7 +86,7 @@ def newton_step(
             first, second = first + weight * t[row], second + weight * t[row] * t[row]
         responses[index] = response = complex(sum_real / energy, sum_imag / energy)
         gradient = 2 * (moment_imag * response.real - moment_real * response.imag)
-        information = 2 * (response.real**2 + response.imag**2) * max(second - first**2 / energy, 0.0)
+        information = 2 * abs2(response) * max(second - first**2 / energy, 0.0)
         a, b, c = a + information, b + information * omega, c + information * omega * omega
         by_cfo, by_sfo = by_cfo + gradient, by_sfo + gradient * omega
     determinant, variance = max(a * c - b * b, 1e-12 * a * c), 0.0
